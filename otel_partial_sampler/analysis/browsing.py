@@ -22,7 +22,7 @@ from .query.selection import Selection
 from .sources import SpanReader
 from .traces.ancestry import find_rows
 from .traces.chains import NONE, on_cycles
-from .traces.whole_traces import WholeTraces
+from .traces.trace_batch import TraceBatch
 
 
 class TraceSummary(NamedTuple):
@@ -71,7 +71,7 @@ def most_complete(
     attributes = [*dict.fromkeys([*measure.attributes, SKIPPED_SPANS])]
     best: list[TraceSummary] = []
     for table in local.tables(reader, Wanted(attributes), selection.times):
-        traces = WholeTraces(table, attributes)
+        traces = TraceBatch(table, attributes)
         seen.add(FilterMatches.in_traces(traces, [measure]))
         randomness = np.zeros(len(traces.trace_ids), np.uint64)
         np.maximum.at(randomness, traces.trace, _assured_randomness(traces))
@@ -81,7 +81,7 @@ def most_complete(
         ranked = ranked.sort_by([("randomness", "descending"), ("id", "descending")])[:limit]
         if len(ranked):
             chosen = table.filter(pc.is_in(table["trace_id"], ranked["id"].combine_chunks()))
-            best = sorted([*best, *_listed(WholeTraces(chosen, attributes))], reverse=True)[:limit]
+            best = sorted([*best, *_listed(TraceBatch(chosen, attributes))], reverse=True)[:limit]
     return best, list(seen.warnings(measure))
 
 
@@ -107,16 +107,16 @@ def tree(
     if len(found) > 1 and digits.zfill(32) not in found:
         raise InputError(f"the ids of {len(found):,} traces begin with {digits}: give more digits")
     chosen = found[0] if len(found) == 1 else digits.zfill(32)
-    traces = WholeTraces(table.filter(pc.equal(table["trace_id"], chosen)), [SKIPPED_SPANS])
+    traces = TraceBatch(table.filter(pc.equal(table["trace_id"], chosen)), [SKIPPED_SPANS])
     return next(_listed(traces)), list(_nodes(traces))
 
 
-def _assured_randomness(traces: WholeTraces) -> Array:
+def _assured_randomness(traces: TraceBatch) -> Array:
     """In a trace that was cut, whole segments may be missing, whose randomness was as low as 0."""
     return np.where(traces.in_any(traces.segments.cut), np.uint64(0), traces.randomness)
 
 
-def _parents(traces: WholeTraces) -> tuple[Array, Array]:
+def _parents(traces: TraceBatch) -> tuple[Array, Array]:
     """Each span's parent in the tree, and the spans skipped on the way there.
 
     Unlike in `Ancestry`, this may be a span that only a boost kept.
@@ -132,7 +132,7 @@ def _parents(traces: WholeTraces) -> tuple[Array, Array]:
     return np.where(on_cycles(parent), NONE, parent), skipped
 
 
-def _listed(traces: WholeTraces) -> Iterator[TraceSummary]:
+def _listed(traces: TraceBatch) -> Iterator[TraceSummary]:
     parent, skipped = _parents(traces)
     start, end = traces.numbers("start"), traces.numbers("end")
     order = np.lexsort((traces.span_id, start, skipped, parent != NONE, traces.trace))
@@ -153,7 +153,7 @@ def _listed(traces: WholeTraces) -> Iterator[TraceSummary]:
     return map(TraceSummary._make, zip(*columns, strict=True))
 
 
-def _nodes(traces: WholeTraces) -> Iterator[TreeLine]:
+def _nodes(traces: TraceBatch) -> Iterator[TreeLine]:
     parent, skipped = (column.tolist() for column in _parents(traces))
     names = ("span_id", "service", "name", "kind", "status", "start", "end")
     spans = pa.table({name: traces.column(name) for name in names}).to_pylist()

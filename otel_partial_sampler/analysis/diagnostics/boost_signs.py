@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..model.arrays import Array
 from ..model.table import ERROR
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 
 class BoostSigns(NamedTuple):
@@ -16,7 +16,7 @@ class BoostSigns(NamedTuple):
     """Among the spans that no boost raised to probability 1."""
 
     @classmethod
-    def in_traces(cls, traces: WholeTraces, boosted: Array) -> "BoostSigns":
+    def in_traces(cls, traces: TraceBatch, boosted: Array) -> "BoostSigns":
         boosted = boosted & ~traces.states.column(lambda s: s.selective_boost)
         failed, duration = traces.numbers("status") == ERROR, traces.duration.astype(float)
         return cls(

@@ -18,13 +18,13 @@ from ..query.conditions import CALLER, values_of
 from ..query.selection import Group
 from ..traces.callers import caller_of, under_another_service
 from ..traces.chains import NONE
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .data_quality import Check
 
 _RECEIVING = [KINDS.index("server"), KINDS.index("consumer")]
 
 
-def _called_by_unknown(traces: WholeTraces) -> Array:
+def _called_by_unknown(traces: TraceBatch) -> Array:
     lost_parent = (traces.ancestry.skipped > 0) & np.isin(traces.numbers("kind"), _RECEIVING)
     known = (caller_of(traces) != NONE) | traces.attribute(CALLER).is_valid().to_numpy()
     return np.asarray((lost_parent | under_another_service(traces)) & ~known)
@@ -47,7 +47,7 @@ class CallerNames:
     unstamped: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def in_traces(cls, traces: WholeTraces, measures: Sequence[Measure]) -> "CallerNames":
+    def in_traces(cls, traces: TraceBatch, measures: Sequence[Measure]) -> "CallerNames":
         found = cls()
         if not any(map(_involves_callers, measures)):
             return found

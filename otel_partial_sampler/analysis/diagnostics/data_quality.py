@@ -13,17 +13,17 @@ from ...wire.exported import Origin
 from ...wire.threshold import NEVER
 from ..model.arrays import Array
 from ..traces.chains import NONE
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 _SERVICES_NAMED = 3
 _Measure = TypeVar("_Measure")
 
 
 class Check(NamedTuple):
-    find: Callable[[WholeTraces], Array]
+    find: Callable[[TraceBatch], Array]
     message: str
 
-    def by_service(self, traces: WholeTraces) -> Counter[str]:
+    def by_service(self, traces: TraceBatch) -> Counter[str]:
         """The number of spans that show the sign."""
         found = self.find(traces)
         if not found.any():
@@ -41,45 +41,45 @@ class Check(NamedTuple):
 class OfMeasure(Generic[_Measure]):
     """A measure's method. Unlike a bound one, it equals its copies that come back from Spark."""
 
-    method: Callable[[_Measure, WholeTraces], Array]
+    method: Callable[[_Measure, TraceBatch], Array]
     measure: _Measure
 
-    def __call__(self, traces: WholeTraces) -> Array:
+    def __call__(self, traces: TraceBatch) -> Array:
         return self.method(self.measure, traces)
 
 
-def _unweighted(traces: WholeTraces) -> Array:
+def _unweighted(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.threshold is None)
 
 
-def _by_attribute(traces: WholeTraces) -> Array:
+def _by_attribute(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.by_attribute)
 
 
-def _sampled_by_attribute(traces: WholeTraces) -> Array:
+def _sampled_by_attribute(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.by_attribute and bool(s.threshold))
 
 
-def _sampled_by_another_rule(traces: WholeTraces) -> Array:
+def _sampled_by_another_rule(traces: TraceBatch) -> Array:
     found = _sampled_by_attribute(traces)
     return found & _unreached(traces) if found.any() else found
 
 
-def _weighted_and_not(traces: WholeTraces) -> Array:
+def _weighted_and_not(traces: TraceBatch) -> Array:
     return traces.also_unweighted & traces.states.column(lambda s: bool(s.threshold))
 
 
-def _relayed_unweighted(traces: WholeTraces) -> Array:
+def _relayed_unweighted(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.threshold is None and s.origin is Origin.RELAYED)
 
 
-def _unreached(traces: WholeTraces) -> Array:
+def _unreached(traces: TraceBatch) -> Array:
     """Spans that their own randomness would not keep."""
     threshold = traces.states.column(lambda s: s.threshold or 0, np.uint64)
     return np.asarray(threshold > traces.randomness)
 
 
-def _decided_by_another_segment(traces: WholeTraces) -> Array:
+def _decided_by_another_segment(traces: TraceBatch) -> Array:
     """The Collector's tail sampler decides a whole trace by the first `rv` that it finds in it."""
     found = _resampled(traces)
     if found.any():
@@ -87,7 +87,7 @@ def _decided_by_another_segment(traces: WholeTraces) -> Array:
     return found
 
 
-def _inconsistent(traces: WholeTraces) -> Array:
+def _inconsistent(traces: TraceBatch) -> Array:
     found = _unreached(traces)
     if found.any():
         found &= ~_decided_by_another_segment(traces) & ~_by_attribute(traces)
@@ -99,19 +99,19 @@ def _inconsistent(traces: WholeTraces) -> Array:
     return found
 
 
-def _redrawn(traces: WholeTraces) -> Array:
+def _redrawn(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.redrawn)
 
 
-def _resampled(traces: WholeTraces) -> Array:
+def _resampled(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.origin is Origin.RESAMPLED)
 
 
-def _kept_only_by_boost(traces: WholeTraces) -> Array:
+def _kept_only_by_boost(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.unboosted == NEVER)
 
 
-def _bridged_too_far(traces: WholeTraces) -> Array:
+def _bridged_too_far(traces: TraceBatch) -> Array:
     """When such a span is dropped, `pts` names the last ancestor of ours, not the kept parent."""
     parent = traces.ancestry.parent
     relayed = traces.states.column(lambda s: s.origin is Origin.RELAYED)
@@ -120,7 +120,7 @@ def _bridged_too_far(traces: WholeTraces) -> Array:
     )
 
 
-def _dangling(traces: WholeTraces) -> Array:
+def _dangling(traces: TraceBatch) -> Array:
     """Also a span of ours that knows of no ancestor, though its segment's top was kept."""
     ancestry = traces.ancestry
     top = ancestry.parent == NONE
@@ -130,7 +130,7 @@ def _dangling(traces: WholeTraces) -> Array:
     return np.asarray(ancestry.dangling | cut_off & traces.in_segment_with(roots))
 
 
-def _kept_together_by_chance(traces: WholeTraces) -> Array:
+def _kept_together_by_chance(traces: TraceBatch) -> Array:
     """Such a pair shows with the product of two probabilities, and is weighed by the lower."""
     if not traces.segments.later.any():
         return traces.segments.later
@@ -138,11 +138,11 @@ def _kept_together_by_chance(traces: WholeTraces) -> Array:
     return np.asarray((parent != NONE) & (traces.segment[parent] != traces.segment))
 
 
-def _cyclic(traces: WholeTraces) -> Array:
+def _cyclic(traces: TraceBatch) -> Array:
     return traces.ancestry.cyclic
 
 
-def _backwards(traces: WholeTraces) -> Array:
+def _backwards(traces: TraceBatch) -> Array:
     return traces.numbers("end") < traces.numbers("start")
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from ...policy.model import DEFAULT_SPLIT_AFTER
 from ..model.arrays import Array, factorize
 from ..query.selection import Group, Groups
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 
 def greatest_shortfall(
-    traces: WholeTraces, rows: Array, groups: Groups, level: Array
+    traces: TraceBatch, rows: Array, groups: Groups, level: Array
 ) -> dict[Group, float]:
     """For each group, the most items that one trace's first segment may lack.
 
@@ -28,7 +28,7 @@ def greatest_shortfall(
     return Groups(cells.to_numpy() // count, groups.labels).greatest(shortfall)
 
 
-def _missing_per_later_span(traces: WholeTraces) -> Array:
+def _missing_per_later_span(traces: TraceBatch) -> Array:
     """For each trace, in the services that cut it. Spans do not say after how many that was."""
     segments, count = traces.segments, len(traces.trace_ids)
     service, names = traces.codes("service")

@@ -23,7 +23,7 @@ from ..query.conditions import values_of
 from ..query.selection import Group, Selection
 from ..statistics.intervals import Missed
 from ..statistics.tally import Observed
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .boost_signs import BoostSigns
 
 _LIGHTEST_DROPPED = 2.0
@@ -59,7 +59,7 @@ class _RowSigns:
 
     @classmethod
     def in_traces(
-        cls, traces: WholeTraces, measure: Measure, weights: Array, lost: Array
+        cls, traces: TraceBatch, measure: Measure, weights: Array, lost: Array
     ) -> "_RowSigns":
         selection, signs = measure.selection, cls(gaps=measure.gaps(traces))
         if (excluding := measure.excluding(traces)) is not None:
@@ -85,7 +85,7 @@ class _RowSigns:
             signs.shortfalls = measure.shortfalls(traces)
         return signs
 
-    def note_lost(self, traces: WholeTraces, selection: Selection, lost: Array) -> None:
+    def note_lost(self, traces: TraceBatch, selection: Selection, lost: Array) -> None:
         """`lost` is the number of spans that were lost beside each span."""
         beside = (lost > 0) & selection.matches(traces)
         keys = {*selection.by, *(condition.key for condition in selection.where)}
@@ -151,7 +151,7 @@ class HiddenSampling:
     """By a measure's place in the job."""
 
     @classmethod
-    def in_traces(cls, traces: WholeTraces, measures: Sequence[Measure]) -> "HiddenSampling":
+    def in_traces(cls, traces: TraceBatch, measures: Sequence[Measure]) -> "HiddenSampling":
         followed = traces.states.column(lambda s: s.origin is Origin.OURS and s.threshold is None)
         unboosted = traces.states.column(
             lambda s: 1 / probability_of(s.unboosted) if s.unboosted and s.unboosted < NEVER else 1,
@@ -238,12 +238,12 @@ class HiddenSampling:
         ]
 
 
-def _services(traces: WholeTraces, spans: Array) -> set[str]:
+def _services(traces: TraceBatch, spans: Array) -> set[str]:
     service, names = traces.codes("service")
     return set(names.filter(np.bincount(service, spans, len(names)) > 0).to_pylist())
 
 
-def _dropped_spans(traces: WholeTraces) -> tuple[Counter[str], Array]:
+def _dropped_spans(traces: TraceBatch) -> tuple[Counter[str], Array]:
     """What local roots report: the sum for each service, and what was lost beside each span.
 
     That is the most spans that its trace can have dropped in its service, less those that the

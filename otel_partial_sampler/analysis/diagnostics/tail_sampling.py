@@ -20,7 +20,7 @@ import numpy as np
 from ...text import listed
 from ...wire.exported import Origin
 from ...wire.threshold import NEVER
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 _FALSE_ALARMS = 1e-4
 """The chance of a warning for a service whose thresholds are true."""
@@ -37,7 +37,7 @@ class TailSampling:
     surprise: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def in_traces(cls, traces: WholeTraces) -> "TailSampling":
+    def in_traces(cls, traces: TraceBatch) -> "TailSampling":
         """Tests the lightest spans of each trace, since those are the first to be undercounted.
 
         Only a stage that has raised some thresholds is suspected, and only where it left one alone.

@@ -11,7 +11,7 @@ from ..model.times import format_time
 from ..query.conditions import CALLER, ENUMS, TEXTS, Condition
 from ..query.contradictions import contradicted_keys
 from ..query.selection import Selection
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 # Jaeger shows these fields of a span as tags, so people look for them among the attributes.
 _FIELD_HINTS = {
@@ -35,7 +35,7 @@ class FilterMatches:
     """The first and the last."""
 
     @classmethod
-    def in_traces(cls, traces: WholeTraces, measures: Sequence[Measure]) -> "FilterMatches":
+    def in_traces(cls, traces: TraceBatch, measures: Sequence[Measure]) -> "FilterMatches":
         keys = {key for measure in measures for key in measure.attributes}
         values = {value for measure in measures for value in _values(measure)}
         ranges = {_range(measure) for measure in measures}

@@ -1,1 +1,1 @@
-"""Engines read spans, bring each trace's together, and hand tables of whole traces to a job."""
+"""Engines read spans, bring each trace's together, and hand them to a job in batches."""

@@ -1,7 +1,7 @@
 """Several measures over one reading of the input. Engines only bring each trace's spans together.
 
 summary = Summary()
-for table in tables_of_whole_traces:
+for table in tables:
     summary.add(job.summarize(table))  # on any machine, in any order
 results = job.results(summary, log)
 """
@@ -30,7 +30,7 @@ from ..model.times import ALL_TIME
 from ..result import Input, Result, Row
 from ..statistics.intervals import Missed
 from ..statistics.tally import Observed, Tallies
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 
 @dataclass
@@ -89,14 +89,14 @@ class Job:
         )
         self._checks = (UNWEIGHTED,) * (assume_probability is None) + WEIGHT_CHECKS
 
-    def whole_traces(self, table: pa.Table) -> WholeTraces:
-        return WholeTraces(table.combine_chunks(), self.wanted.attributes, self.assumed_weight)
+    def batch_of(self, table: pa.Table) -> TraceBatch:
+        return TraceBatch(table.combine_chunks(), self.wanted.attributes, self.assumed_weight)
 
     def summarize(self, table: pa.Table) -> Summary:
         """The table holds every span of the traces that it touches."""
         if not len(table):
             return Summary()
-        traces = self.whole_traces(table)
+        traces = self.batch_of(table)
         checks = {*self._checks, *(check for measure in self.measures for check in measure.checks)}
         summary = Summary(
             Counter(spans=len(traces), traces=len(traces.trace_ids), duplicates=traces.duplicates),

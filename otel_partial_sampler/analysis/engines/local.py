@@ -1,4 +1,4 @@
-"""One machine: one pass over the input, and a few threads that summarize whole traces."""
+"""One machine: one pass over the input, and a few threads that summarize batches of traces."""
 
 import os
 from collections import deque
@@ -13,7 +13,7 @@ from ..model.times import ALL_TIME, TimeRange
 from ..result import Result
 from ..sources import SpanReader
 from .job import Job, Summary
-from .shuffle import whole_traces
+from .shuffle import regrouped
 
 _THREADS = min(os.cpu_count() or 1, 4)
 
@@ -27,7 +27,7 @@ def tables(
 ) -> Iterator[pa.Table]:
     """Each holds every span of the traces that it touches."""
     done = 0
-    for table in whole_traces(reader.batches(wanted, times)):
+    for table in regrouped(reader.batches(wanted, times)):
         reader.log.progress("estimating", done, reader.log.spans)
         done += len(table)
         yield table

@@ -62,7 +62,7 @@ class _Spill:
                 self._file.close()
 
 
-def whole_traces(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+def regrouped(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     """Tables that each hold every span of the traces that they touch."""
     held: list[_Bucketed] = []
     size = spilled = 0

@@ -31,7 +31,7 @@ from ..sources.files import Files
 from ..sources.files.paths import SpanFile, find_files
 from ..sources.files.splitting import split
 from .job import Job, Summary
-from .shuffle import scatter, whole_traces
+from .shuffle import regrouped, scatter
 
 PIECE_BYTES = 64 << 20
 _MOST_TASKS = 2_000
@@ -162,7 +162,7 @@ def _summarize(job: Job, received: Iterable[tuple[int, bytes | _Outcome]]) -> li
                 outcome.add(content)
 
     try:
-        for table in whole_traces(batches()):
+        for table in regrouped(batches()):
             outcome.summary.add(job.summarize(table))
     except InputError as error:
         outcome.refusal = outcome.refusal or str(error)

@@ -16,7 +16,7 @@ from ..query.selection import Group, Selection
 from ..result import FEW_TRACES, Row
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.tally import Observed, Tallies
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 Options = dict[str, tuple[Condition, ...]]
 Unit = Literal["number", "count", "seconds"]
@@ -24,7 +24,7 @@ Unit = Literal["number", "count", "seconds"]
 
 @dataclass(frozen=True)
 class Measure(ABC):
-    """Tallies whole traces wherever an engine runs it, and makes rows of the merged tallies."""
+    """Tallies traces wherever an engine runs it, and makes rows of the merged tallies."""
 
     selection: Selection = field(default_factory=Selection)
 
@@ -74,21 +74,21 @@ class Measure(ABC):
         keys = (*self.selection.by, *(condition.key for condition in conditions))
         return [key for key in dict.fromkeys(keys) if key not in FIELDS]
 
-    def excluding(self, traces: WholeTraces) -> Array | None:
+    def excluding(self, traces: TraceBatch) -> Array | None:
         """Marks the spans whose presence can lower a row, if the measure has such spans.
 
         Intervals then allow for dropped spans like them.
         """
         return None
 
-    def gaps(self, traces: WholeTraces) -> dict[Group, float]:
+    def gaps(self, traces: TraceBatch) -> dict[Group, float]:
         """Groups whose spans have gaps above them that could add to a row, and the gaps' weight.
 
         Such a row is not exact, although all that it counted may have had probability 1.
         """
         return {}
 
-    def shortfalls(self, traces: WholeTraces) -> dict[Group, float]:
+    def shortfalls(self, traces: TraceBatch) -> dict[Group, float]:
         """For each row, the most items that the first segment of one trace may lack."""
         if not self.counts_spans:
             return {}
@@ -105,7 +105,7 @@ class Measure(ABC):
         return dict(zip(self.selection.keys, group, strict=False)).get("service")
 
     @abstractmethod
-    def tally(self, traces: WholeTraces) -> Tallies:
+    def tally(self, traces: TraceBatch) -> Tallies:
         """Describes the traces as `Steps`, and has `statistics.tally.tally` add those up."""
 
     @property

@@ -16,7 +16,7 @@ from ..statistics.tally import Tallies
 from ..traces.ancestry import ancestor_levels, find_rows
 from ..traces.callers import under_another_service
 from ..traces.chains import NONE
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .base import Measure, Options
 from .counts import Count
 
@@ -52,41 +52,41 @@ class Calls(Count):
     def conditions(self) -> Iterable[Condition]:
         return (*self.share, *self.caller, *self.callee)
 
-    def _callees(self, traces: WholeTraces) -> tuple[Array, Array]:
+    def _callees(self, traces: TraceBatch) -> tuple[Array, Array]:
         """Marks them, and gives the level at which each span reaches a caller."""
         level = ancestor_levels(
             traces.ancestry, traces.start_weight, all_match(self.caller, traces)
         )
         return self.selection.matches(traces) & all_match(self.callee, traces), level
 
-    def _below_cut(self, traces: WholeTraces) -> Array:
+    def _below_cut(self, traces: TraceBatch) -> Array:
         """Marks the callees whose caller, if they have one, lies beyond their segment."""
         if not traces.segments.later.any():
             return traces.segments.later
         matches, level = self._callees(traces)
         return np.asarray(matches & (level == inf) & traces.segments.later)
 
-    def gaps(self, traces: WholeTraces) -> dict[Group, float]:
+    def gaps(self, traces: TraceBatch) -> dict[Group, float]:
         matches, level = self._callees(traces)
         hidden = traces.in_any(traces.ancestry.gaps) | traces.segments.later
         rows = np.flatnonzero(matches & (level == inf) & hidden)
         return self.selection.groups(traces, rows).least(traces.least_dropped[rows])
 
-    def tally(self, traces: WholeTraces) -> Tallies:
+    def tally(self, traces: TraceBatch) -> Tallies:
         matches, level = self._callees(traces)
         rows = np.flatnonzero(matches & (level < inf))
         groups = self.selection.groups(traces, rows)
         return self.count(traces, rows, groups, np.maximum(level, traces.weight)[rows])
 
 
-def _caller_beyond_cut(traces: WholeTraces) -> Array:
+def _caller_beyond_cut(traces: TraceBatch) -> Array:
     """An edge passes over spans of probability 0, but not out of a segment."""
     ancestry = traces.ancestry
     tops = (ancestry.parent == NONE) & ancestry.direct & (ancestry.skipped > 0)
     return np.asarray(traces.segments.cut & tops & (traces.callers.stamped == NONE))
 
 
-def _on_boosted_path(traces: WholeTraces, service: Array) -> Array:
+def _on_boosted_path(traces: TraceBatch, service: Array) -> Array:
     """Marks the spans of probability 0 that a boost kept together with their local parent.
 
     Ancestry passes over that parent, so each would count as one more call.
@@ -119,7 +119,7 @@ class ServiceGraph(Count):
     def keys(self) -> tuple[str, ...]:
         return (*self.selection.keys, "from", "to")
 
-    def gaps(self, traces: WholeTraces) -> dict[Group, float]:
+    def gaps(self, traces: TraceBatch) -> dict[Group, float]:
         """Without a stamp, a span whose parent was dropped may have had any caller."""
         service, names = values_of("service", traces)
         hidden = traces.ancestry.gaps & (traces.callers.stamped == NONE) | _caller_beyond_cut(
@@ -139,13 +139,13 @@ class ServiceGraph(Count):
         """A service that stamps another name than its own may turn out to have called itself."""
         return named[-2] != named[-1]
 
-    def shortfalls(self, traces: WholeTraces) -> dict[Group, float]:
+    def shortfalls(self, traces: TraceBatch) -> dict[Group, float]:
         return greatest_shortfall(traces, *self.calls(traces))
 
-    def tally(self, traces: WholeTraces) -> Tallies:
+    def tally(self, traces: TraceBatch) -> Tallies:
         return self.count(traces, *self.calls(traces))
 
-    def calls(self, traces: WholeTraces) -> tuple[Array, Groups, Array]:
+    def calls(self, traces: TraceBatch) -> tuple[Array, Groups, Array]:
         """The called spans, their edges, and the level at which each call shows."""
         service, names = values_of("service", traces)
         callers, parent = traces.callers, traces.ancestry.parent

@@ -1,4 +1,4 @@
-"""For measures of whole traces: a trace counts once in each group where it has a matching span."""
+"""For measures of traces: a trace counts once in each group where it has a matching span."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from ..model.arrays import Array, factorize, least_by, to_numpy
 from ..query.selection import Groups, Selection
 from ..statistics.tally import Steps
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 
 class Change(NamedTuple):
@@ -22,7 +22,7 @@ class Change(NamedTuple):
 class Cells:
     """Each pair of a trace and a group is a cell."""
 
-    def __init__(self, selection: Selection, traces: WholeTraces):
+    def __init__(self, selection: Selection, traces: TraceBatch):
         self.rows = np.flatnonzero(selection.matches(traces))
         self._groups = selection.groups(traces, self.rows)
         count = len(traces.trace_ids)

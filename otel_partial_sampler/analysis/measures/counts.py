@@ -14,7 +14,7 @@ from ..query.selection import Groups, Selection
 from ..statistics import intervals
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.tally import Observed, Steps, Tallies, tally
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .base import Measure
 from .cells import Cells, Change
 
@@ -41,7 +41,7 @@ class Count(Measure):
             return {"share": intervals.share(seen, missed, _FAILED in self.share)}
         return {"count": intervals.count(seen, missed)}
 
-    def count(self, traces: WholeTraces, rows: Array, groups: Groups, level: Array) -> Tallies:
+    def count(self, traces: TraceBatch, rows: Array, groups: Groups, level: Array) -> Tallies:
         """Counts each of these spans from its level on."""
         ones = np.ones(len(rows), np.int64)
         if self.share:
@@ -56,17 +56,17 @@ class Spans(Count):
 
     counts_spans = True
 
-    def tally(self, traces: WholeTraces) -> Tallies:
+    def tally(self, traces: TraceBatch) -> Tallies:
         rows = np.flatnonzero(self.selection.matches(traces))
         return self.count(traces, rows, self.selection.groups(traces, rows), traces.weight[rows])
 
 
-def _without_first_segment(traces: WholeTraces) -> Array:
+def _without_first_segment(traces: TraceBatch) -> Array:
     later = traces.segments.later
     return later & ~traces.in_any(~later | (traces.weight == 1)) if later.any() else later
 
 
-def _in_unmarked_segment(traces: WholeTraces) -> Array:
+def _in_unmarked_segment(traces: TraceBatch) -> Array:
     found: Array = traces.segments.later & ~traces.segments.cut
     return found & ~traces.in_any(traces.weight == 1) if found.any() else found
 
@@ -131,7 +131,7 @@ class Traces(Count):
     def _unconditional(self) -> bool:
         return self == Traces(Selection())
 
-    def _decides_by_chance(self, traces: WholeTraces) -> Array:
+    def _decides_by_chance(self, traces: TraceBatch) -> Array:
         """Marks the spans of later segments that settle what no span of probability 1 settles."""
         found = np.zeros(len(traces), bool)
         if not traces.segments.later.any():
@@ -144,11 +144,11 @@ class Traces(Count):
             found |= excluding & ~traces.in_any(excluding & (traces.weight == 1))
         return np.asarray(found & traces.segments.later)
 
-    def excluding(self, traces: WholeTraces) -> Array | None:
+    def excluding(self, traces: TraceBatch) -> Array | None:
         matches = [condition.matches(traces) for condition in self.without]
         return np.logical_or.reduce(matches) if matches else None
 
-    def tally(self, traces: WholeTraces) -> Tallies:
+    def tally(self, traces: TraceBatch) -> Tallies:
         cells = Cells(self.selection, traces)
         weight, excluding = traces.weight[cells.rows], self.excluding(traces)
         excluded_at = np.where(False if excluding is None else excluding, traces.weight, inf)

@@ -17,12 +17,12 @@ from ..statistics import intervals
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.tally import Observed, Tallies, tally
 from ..traces.ancestry import chain_lengths
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .base import Measure
 from .cells import Cells, Change
 
 
-def _below_cut(traces: WholeTraces) -> Array:
+def _below_cut(traces: TraceBatch) -> Array:
     return traces.segments.cut
 
 
@@ -39,7 +39,7 @@ class Depth(Measure):
     checks = (*ANCESTRY_CHECKS, _BELOW_CUT)
     is_ratio = True
 
-    def tally(self, traces: WholeTraces) -> Tallies:
+    def tally(self, traces: TraceBatch) -> Tallies:
         cells = Cells(self.selection, traces)
         by_chance = traces.segments.cut & (traces.weight > 1)
         enters = cells.least(np.where(by_chance, inf, traces.weight)[cells.rows])
@@ -53,7 +53,7 @@ class Depth(Measure):
             )
         return tally(cells.steps(changes, [Change(counted, enters[counted], 1)]))
 
-    def gaps(self, traces: WholeTraces) -> dict[Group, float]:
+    def gaps(self, traces: TraceBatch) -> dict[Group, float]:
         hidden = traces.in_any(traces.ancestry.gaps | traces.segments.cut)
         rows = np.flatnonzero(self.selection.matches(traces) & hidden)
         return self.selection.groups(traces, rows).least(traces.least_dropped[rows])
@@ -66,7 +66,7 @@ class Depth(Measure):
         return {"mean": mean._replace(high=np.maximum(mean.high, mean.estimate * (1 + share)))}
 
 
-def _growth(traces: WholeTraces) -> Iterator[tuple[Array, Array]]:
+def _growth(traces: TraceBatch) -> Iterator[tuple[Array, Array]]:
     """Each trace's next level, or infinity after its last, and the depth that the level adds."""
     count = len(traces.trace_ids)
     level, depth = np.zeros(count), np.zeros(count, np.int64)

@@ -11,7 +11,7 @@ from ..statistics import intervals
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.percentiles import histograms
 from ..statistics.tally import Observed, Steps, Tallies, tally
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .base import Measure
 
 _PERCENTILES = (50, 95, 99)
@@ -24,7 +24,7 @@ class Duration(Measure):
     is_ratio = True
     unit = "seconds"
 
-    def tally(self, traces: WholeTraces) -> Tallies:
+    def tally(self, traces: TraceBatch) -> Tallies:
         rows = np.flatnonzero(self.selection.matches(traces))
         groups = self.selection.groups(traces, rows)
         trace, weight = traces.segment[rows], traces.weight[rows]

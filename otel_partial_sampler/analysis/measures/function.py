@@ -24,11 +24,11 @@ from ..statistics.estimator import UNKEYED, Quantity, changes, keyed
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.tally import Observed, Steps, Tallies, tally
 from ..traces.chains import NONE
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .base import Measure
 
 
-def _in_later_segment(traces: WholeTraces) -> Array:
+def _in_later_segment(traces: TraceBatch) -> Array:
     return traces.segments.later
 
 
@@ -57,7 +57,7 @@ class Function(Measure):
     def grouped(self) -> bool:
         return bool(self.selection.keys)
 
-    def gaps(self, traces: WholeTraces) -> dict[Group, float]:
+    def gaps(self, traces: TraceBatch) -> dict[Group, float]:
         if not traces.segments.later.any():
             return {}
         rows = np.flatnonzero(self.selection.matches(traces) & traces.in_any(traces.segments.later))
@@ -66,7 +66,7 @@ class Function(Measure):
     def gap_key(self, group: Group) -> Group:
         return group[: len(self.selection.keys)]
 
-    def tally(self, traces: WholeTraces) -> Tallies:
+    def tally(self, traces: TraceBatch) -> Tallies:
         matches = self.selection.matches(traces)
         groups = self.selection.groups(traces, np.flatnonzero(matches))
         code = np.full(len(traces), NONE)
@@ -121,7 +121,7 @@ def _number(value: float, span: Span) -> float:
     return value
 
 
-def _segments(traces: WholeTraces, wanted: Array) -> Iterator[tuple[Array, list[Span]]]:
+def _segments(traces: TraceBatch, wanted: Array) -> Iterator[tuple[Array, list[Span]]]:
     """The rows and `Span`s of each wanted segment. Few are Python objects at one time."""
     rows = np.lexsort((traces.span_id, traces.numbers("start"), traces.segment))
     rows = rows[wanted[rows]]

@@ -20,7 +20,7 @@ from ..model.table import KINDS, STATUSES
 from ..model.times import parse_duration
 from ..traces.callers import caller_of
 from ..traces.chains import NONE
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 ENUMS = {"kind": KINDS, "status": STATUSES}
 _ENUM_SPELLINGS = {"kind": fields.KIND_SPELLINGS, "status": fields.STATUS_SPELLINGS}
@@ -42,7 +42,7 @@ class Condition:
     value: str | float
     """A pattern for text; else a number, which for a duration is in nanoseconds."""
 
-    def matches(self, traces: WholeTraces) -> Array:
+    def matches(self, traces: TraceBatch) -> Array:
         if self.key == "duration":
             found = COMPARISONS.get(self.operator, operator.eq)(traces.duration, self.value)
             return np.asarray(found ^ (self.operator == "!="))
@@ -81,14 +81,14 @@ def parse_conditions(texts: str | Iterable[str]) -> tuple[Condition, ...]:
     return tuple(map(_parse, [texts] if isinstance(texts, str) else texts))
 
 
-def all_match(conditions: Iterable[Condition], traces: WholeTraces) -> Array:
+def all_match(conditions: Iterable[Condition], traces: TraceBatch) -> Array:
     matches = np.ones(len(traces), bool)
     for condition in conditions:
         matches &= condition.matches(traces)
     return matches
 
 
-def values_of(key: str, traces: WholeTraces) -> tuple[Array, pa.Array]:
+def values_of(key: str, traces: TraceBatch) -> tuple[Array, pa.Array]:
     """Each span's code for a key, and the text of each code: null for a missing attribute."""
     if key in ENUMS:
         return traces.numbers(key).astype(np.intp), pa.array(ENUMS[key])

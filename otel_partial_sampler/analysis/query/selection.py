@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...policy.lint import SET_AFTER_START
 from ..model.arrays import Array, factorize, least_by
 from ..model.times import ALL_TIME, Time, TimeRange, format_time, parse_duration
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .conditions import Condition, all_match, parse_conditions, values_of
 
 Group = tuple[Hashable, ...]
@@ -86,7 +86,7 @@ class Selection:
         where = tuple(each for each in self.where if not _is_outcome(each.key))
         return replace(self, where=where, by=tuple(key for key in self.by if not _is_outcome(key)))
 
-    def matches(self, traces: WholeTraces) -> Array:
+    def matches(self, traces: TraceBatch) -> Array:
         matches = all_match(self.where, traces)
         if self.times != ALL_TIME:
             matches &= self.times.holds(traces.numbers("start"))
@@ -100,7 +100,7 @@ class Selection:
                 names = names.filter(condition.matches_texts(names))
         return set(names.to_pylist())
 
-    def groups(self, traces: WholeTraces, rows: Array) -> Groups:
+    def groups(self, traces: TraceBatch, rows: Array) -> Groups:
         groups = Groups(np.zeros(len(rows), np.intp), [()])
         if every := self.every:
             code, buckets = factorize(traces.numbers("start")[rows] // every)

@@ -27,7 +27,7 @@ from ..model.table import NO_ATTRIBUTES, Wanted
 from ..model.times import ALL_TIME, SECOND, TimeRange
 from ..sources import Location, SpanReader
 from ..traces.fragments import joined_record
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .result import CaptureSize
 from .store import Store
 from .tree import Tree, build_tree
@@ -56,7 +56,7 @@ class AlreadySampled(InputError):
 class Capture:
     """The columns, the tree and the store have the rows of `traces`."""
 
-    traces: WholeTraces
+    traces: TraceBatch
     service: Array
     """Each span's place in `services`."""
     services: list[str]
@@ -128,7 +128,7 @@ def seconds_of(ends: Array, sampled: Array | None = None) -> float:
 
 def _read(
     reader: SpanReader, times: TimeRange, store: Store, refuse_attribute_weights: bool
-) -> WholeTraces:
+) -> TraceBatch:
     """Fills the store, and leaves the same spans in it as in the result."""
     batches = []
     lists = _lists_of_records(reader, times)
@@ -145,7 +145,7 @@ def _read(
         copies = map(store.record, rows.tolist())
         return pa.table(records_to_batch(copies, Wanted(all_attributes=True)))
 
-    traces = WholeTraces(pa.Table.from_batches(batches), take_copies=with_attributes)
+    traces = TraceBatch(pa.Table.from_batches(batches), take_copies=with_attributes)
     parts = (rows.tolist() for rows in traces.in_fragments)
     joined = {rows[0]: joined_record(list(map(store.record, rows))) for rows in parts}
     store.keep(traces.counted, joined)
@@ -194,7 +194,7 @@ def _sign_of_sampling(tracestate: str) -> str | None:
     return "has a parent that was dropped" if sampling.skipped else None
 
 
-def _warnings(traces: WholeTraces, tree: Tree) -> Iterator[str]:
+def _warnings(traces: TraceBatch, tree: Tree) -> Iterator[str]:
     if cyclic := int(tree.cyclic.sum()):
         yield f"{counted(cyclic, 'span')} formed a cycle of parents, and became roots"
     if _looks_ratio_sampled(traces):
@@ -204,7 +204,7 @@ def _warnings(traces: WholeTraces, tree: Tree) -> Iterator[str]:
         )
 
 
-def _looks_ratio_sampled(traces: WholeTraces) -> bool:
+def _looks_ratio_sampled(traces: TraceBatch) -> bool:
     """Such samplers write no threshold, and keep the ids whose low 64 bits are small.
 
     Ids that merely count upwards, or have 63 bits, are no sign of that.

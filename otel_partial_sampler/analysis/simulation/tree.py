@@ -13,7 +13,7 @@ from ..model.arrays import Array, run_starts
 from ..model.table import KINDS
 from ..traces.ancestry import find_rows
 from ..traces.chains import NONE, doubling_steps, on_cycles
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 
 _RECEIVING = KINDS.index("server"), KINDS.index("consumer")
 _SENDING = KINDS.index("client"), KINDS.index("producer")
@@ -38,7 +38,7 @@ class Tree(NamedTuple):
     """In time order: a row for a span's start, and ~row for its end."""
 
 
-def build_tree(traces: WholeTraces, service: Array, flags: Array) -> Tree:
+def build_tree(traces: TraceBatch, service: Array, flags: Array) -> Tree:
     captured_start = traces.numbers("start")
     (parent,) = find_rows(traces.trace, traces.span_id, traces.parent_id)
     orphan = (parent == NONE) & (traces.parent_id != 0)

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...text import counted
 from ...wire.stamp import hash_of, label_of
 from ..engines.job import Job, Summary, assumed_weight
-from ..engines.shuffle import whole_traces
+from ..engines.shuffle import regrouped
 from ..measures import ServiceGraph, Spans
 from ..model.arrays import Array, run_starts
 from ..model.read_log import ReadLog
@@ -21,7 +21,7 @@ from ..query.selection import Groups, Selection
 from ..result import FEW_TRACES
 from ..simulation.capture import NONE_IN_RANGE, seconds_of
 from ..traces.chains import NONE
-from ..traces.whole_traces import WholeTraces
+from ..traces.trace_batch import TraceBatch
 from .result import SampleSize
 from .traffic import Counted, Key, Traffic, codes_of
 
@@ -43,9 +43,9 @@ def read_sample(
     job, summary = Job([Spans(selection), graph], assume_probability), Summary()
     weight = None if assume_probability is None else assumed_weight(assume_probability)
     columns = _Columns(graph)
-    for table in whole_traces(batches):
+    for table in regrouped(batches):
         summary.add(job.summarize(table))
-        columns.add(WholeTraces(table.combine_chunks(), assumed_weight=weight))
+        columns.add(TraceBatch(table.combine_chunks(), assumed_weight=weight))
     if not columns.sampled:
         raise InputError(NONE_IN_RANGE)
 
@@ -64,7 +64,7 @@ def read_sample(
 
 
 class _Columns:
-    """Gathers a few numbers for each span, from one table of whole traces after another."""
+    """Gathers a few numbers for each span, from one batch of traces after another."""
 
     def __init__(self, graph: ServiceGraph) -> None:
         self.sampled = 0
@@ -74,7 +74,7 @@ class _Columns:
         self._spans: list[list[Array]] = []
         self._calls: list[list[Array]] = []
 
-    def add(self, traces: WholeTraces) -> None:
+    def add(self, traces: TraceBatch) -> None:
         callers = traces.callers
         operations = Selection(by=("service", "name")).groups(traces, np.arange(len(traces)))
         stamped = callers.stamped != NONE

@@ -1,1 +1,1 @@
-"""Whole traces as columns: each span once, with its weight, its segment and its ancestry."""
+"""Traces as columns: each span once, with its weight, its segment and its ancestry."""

@@ -119,7 +119,7 @@ def ancestor_levels(ancestry: Ancestry, start_weight: Array, wanted: Array) -> A
 
 
 def chain_lengths(ancestry: Ancestry, start_weight: Array, rows: Array, level: Array) -> Array:
-    """The number of spans in the chain from each of these rows, which are whole traces.
+    """The number of spans in the chain from each of these rows, which have all of their traces.
 
     Each row has a level, which is the same throughout its trace.
     """

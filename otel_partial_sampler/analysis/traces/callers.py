@@ -14,7 +14,7 @@ from ..model.arrays import Array, factorize
 from .chains import NONE
 
 if TYPE_CHECKING:
-    from .whole_traces import WholeTraces
+    from .trace_batch import TraceBatch
 
 
 class Callers(NamedTuple):
@@ -25,7 +25,7 @@ class Callers(NamedTuple):
     """That of each span's own service."""
 
 
-def find_callers(traces: "WholeTraces") -> Callers:
+def find_callers(traces: "TraceBatch") -> Callers:
     stamp = traces.states.stamp()
     valid = (stamp != 0) & ((stamp ^ traces.parent_id) & np.uint64(TIE_MASK) == 0)
     # A sampler such as always_on repeats a kept caller's threshold, which stands for the dropped
@@ -41,14 +41,14 @@ def find_callers(traces: "WholeTraces") -> Callers:
     return Callers(labels, stamped, code[service])
 
 
-def under_another_service(traces: "WholeTraces") -> Array:
+def under_another_service(traces: "TraceBatch") -> Array:
     """Marks the spans whose parent is in another service, spans of probability 0 aside."""
     service, _ = traces.codes("service")
     parent = traces.ancestry.parent
     return np.asarray((parent != NONE) & traces.ancestry.direct & (service != service[parent]))
 
 
-def caller_of(traces: "WholeTraces") -> Array:
+def caller_of(traces: "TraceBatch") -> Array:
     """Each span's place in the labels, or NONE. It is the same whenever the span is exported.
 
     So without a stamp, a parent tells only if it is kept whenever the span is.

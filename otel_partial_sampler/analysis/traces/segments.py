@@ -14,7 +14,7 @@ from .ancestry import find_rows
 from .chains import NONE
 
 if TYPE_CHECKING:
-    from .whole_traces import WholeTraces
+    from .trace_batch import TraceBatch
 
 
 class Segments(NamedTuple):
@@ -26,7 +26,7 @@ class Segments(NamedTuple):
     """Marks those of them whose segment says that it began at a cut, where ancestry stops."""
 
 
-def find_segments(traces: "WholeTraces") -> Segments:
+def find_segments(traces: "TraceBatch") -> Segments:
     number = traces.trace
     later, cut = np.zeros((2, len(traces)), bool)
     if not traces.states.any_explicit_randomness:
@@ -75,7 +75,7 @@ def draws_of(trace: Array, randomness: Array) -> Array:
     return draw
 
 
-def _left_to_chance(traces: "WholeTraces", marked: Array) -> Array:
+def _left_to_chance(traces: "TraceBatch", marked: Array) -> Array:
     """Marks the spans that show that a trace was not simply kept whole.
 
     A limit cuts long traces even while it keeps everything. The parent ids then lead across the

@@ -20,7 +20,7 @@ from ...diagnostics.hidden_sampling import REPORT_ROUNDING
 from ...diagnostics.tail_sampling import TailSampling
 from ...model.arrays import Array
 from ...model.table import Wanted, schema
-from ...traces.whole_traces import WholeTraces
+from ...traces.trace_batch import TraceBatch
 from ..job import Job, Summary
 from .spans import SpansSql, entry, select, with_steps
 
@@ -28,7 +28,7 @@ _EXAMPLE = ("name", "kind", "start", "finish")
 _ALL_ONES = "f" * 14
 
 
-def _resampled(traces: WholeTraces) -> Array:
+def _resampled(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.origin is Origin.RESAMPLED)
 
 
@@ -110,7 +110,7 @@ def summarize(job: Job, classes: Sequence[dict[str, Any]]) -> tuple[Summary, lis
     distinct = [each for each in classes if each["counted"]]
     table = _examples(distinct, job.wanted)
     summary = job.summarize(table)
-    examples = job.whole_traces(table)
+    examples = job.batch_of(table)
 
     def column(name: str) -> Array:
         """A class's value goes with its first example."""

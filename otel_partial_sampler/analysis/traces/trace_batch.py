@@ -1,4 +1,4 @@
-"""Some whole traces, with each span once, as the columns that measures use."""
+"""All the spans that the input has of some traces, each once, as the columns that measures use."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -19,7 +19,7 @@ from .segments import Segments, find_segments
 from .tracestates import read_tracestates
 
 
-class WholeTraces:
+class TraceBatch:
     """`table` is a span table in any order, with a column for each of the `attributes`.
 
     `assumed_weight` is that of all spans without a threshold, whatever their attributes say.
