@@ -9,9 +9,12 @@ from typing import NamedTuple, get_args
 
 from opentelemetry.trace import SpanKind, StatusCode
 
+from ..wire.attributes import Reason
 from .branch import Branch
+from .limit import Clock
 from .matching import Matcher
-from .model import Boost, Match, Parent
+from .model import DEFAULT_LIMIT, Boost, Match, Parent, Policy, is_for_all_errors
+from .outcomes import Outcomes
 
 KindsByParent = dict[Parent, tuple[SpanKind, ...]]
 
@@ -22,6 +25,19 @@ MAX_HELD_SECONDS = 300
 _PARENTS: tuple[Parent, ...] = get_args(Parent)
 
 
+class Unusual(Boost):
+    """The boost behind `unusual`. Its `each` counts outcomes, and its limit all that it keeps."""
+
+
+def boosts_of(policy: Policy) -> dict[str, Boost]:
+    """By the labels that `check` and the metrics give them."""
+    boosts = {f"boost[{number}]": boost for number, boost in enumerate(policy.boost)}
+    if policy.unusual:
+        limit, keep = policy.limit or DEFAULT_LIMIT, policy.keep or "path"
+        boosts["unusual"] = Unusual(probability=1.0, each=policy.unusual, limit=limit, keep=keep)
+    return boosts
+
+
 class ReadyBoost(NamedTuple):
     status: StatusCode | None
     slower_than: float
@@ -30,6 +46,10 @@ class ReadyBoost(NamedTuple):
     matcher: Matcher | None
     keeps_request: bool
     branch: Branch
+    reason: Reason
+    for_all_errors: bool
+    outcomes: Outcomes | None
+    """For `unusual`, in place of the conditions and the reason."""
 
     @property
     def is_selective(self) -> bool:
@@ -37,7 +57,7 @@ class ReadyBoost(NamedTuple):
         return self.matcher is not None or self.exception is not None
 
 
-def ready_boost(boost: Boost, branch: Branch) -> ReadyBoost:
+def ready_boost(boost: Boost, branch: Branch, clock: Clock) -> ReadyBoost:
     slower_than = boost.slower_than
     return ReadyBoost(
         StatusCode[boost.status.upper()] if boost.status else None,
@@ -46,7 +66,18 @@ def ready_boost(boost: Boost, branch: Branch) -> ReadyBoost:
         Matcher(boost.match) if boost.match else None,
         boost.keep == "request",
         branch,
+        _reason(boost),
+        is_for_all_errors(boost),
+        Outcomes(clock) if isinstance(boost, Unusual) else None,
     )
+
+
+def _reason(boost: Boost) -> Reason:
+    if boost.status == "error":
+        return "error"
+    if boost.exception:
+        return "exception"
+    return "match" if boost.slower_than is None else "slow"
 
 
 def matches_only_tops(boost: Boost) -> bool:

@@ -68,8 +68,12 @@ class Branch:
         parent_probability: float | None = None,
         spans: float = 1.0,
         surroundings: Surroundings = NO_SURROUNDINGS,
+        room: float | None = None,
     ) -> float:
-        """The probability of a span. This charges the limit, so call it once for each span."""
+        """The probability of a span. This charges the limit, so call it once for each span.
+
+        `room` is what `each` gave the span, if it has been counted there already.
+        """
         probability = self.ceiling
         if self._function is not None:
             kind, baggage = kind or SpanKind.INTERNAL, surroundings.baggage
@@ -80,7 +84,8 @@ class Branch:
         if self.shares is not None:
             rarity = self.shares.rarity(self._key(name, attributes or {}, surroundings), spans)
         elif self.each is not None:
-            room = self.each.room(self._key(name, attributes or {}, surroundings), spans)
+            if room is None:
+                room = self.each.room(self._key(name, attributes or {}, surroundings), spans)
             if room < probability:
                 probability = room
             elif probability:

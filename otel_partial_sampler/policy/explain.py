@@ -4,30 +4,48 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import cast
 
-from .boosts import MAX_HELD_SECONDS, MAX_HELD_SPANS, MAX_SPANS_PER_REQUEST, matches_only_tops
+from ..wire.attributes import REASON
+from .boosts import (
+    MAX_HELD_SECONDS,
+    MAX_HELD_SPANS,
+    MAX_SPANS_PER_REQUEST,
+    Unusual,
+    boosts_of,
+    matches_only_tops,
+)
+from .floors import floor_quota
 from .jaeger import PerOperation
 from .keys import BUILT_IN, attribute_keys, keys_of
 from .lint import lint
-from .model import Boost, Match, Policy, Quota, Rule
+from .model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule
 from .plan import root_quota, split_after
+from .presets import PRESETS
 
 _PARENTS = {"none": "no parent", "remote": "a remote parent", "local": "a local parent"}
 
 
 def summary(policy: Policy) -> str:
     extras = {"rules": len(policy.rules), "boosts": len(policy.boost)}
-    return "; ".join([_quota(policy), *(f"{key}: {n}" for key, n in extras.items() if n)])
+    rates = {"whole": policy.whole, "unusual": policy.unusual}
+    parts = [f"{key}: {_rate(rate)}" for key, rate in rates.items() if rate]
+    parts += (f"{key}: {n}" for key, n in extras.items() if n)
+    return "; ".join([_quota(policy), *parts])
 
 
 def explain(policy: Policy) -> list[str]:
     """One line for each thing that the policy does, in the order in which it does them."""
-    lines = [f"rules[{i}]: {_rule(rule)}" for i, rule in enumerate(policy.rules)]
+    lines = []
+    if policy.preset:
+        keys = ",".join(map("=".join, PRESETS[policy.preset].items()))
+        lines.append(f"preset: {policy.preset} is {keys}, where no other value is given.")
+    lines += (f"rules[{i}]: {_rule(rule)}" for i, rule in enumerate(policy.rules))
     lines.append(f"default: {'Other' if policy.rules else 'All'} spans: {_quota(policy)}.")
     if root := root_quota(policy):
         lines.append(f"root: Spans with no parent to follow: {_quota(root)}.")
-    lines += (f"boost[{i}]: {_boost(boost)}" for i, boost in enumerate(policy.boost))
+    lines += _floors(policy)
+    lines += (f"{label}: {_boost(boost)}" for label, boost in boosts_of(policy).items())
 
-    lines += _recording(policy)
+    lines += _cost(policy) + _recording(policy)
     notes = {
         f"Each limit is shared by the processes on this host that name '{policy.shared}'.": bool(
             policy.shared
@@ -46,6 +64,36 @@ def explain(policy: Policy) -> list[str]:
     return lines + [f"warning: {warning}" for warning in lint(policy)]
 
 
+def _floors(policy: Policy) -> list[str]:
+    if not policy.whole:
+        return []
+    limit = "within that limit" if policy.limit else f"up to {_limit(DEFAULT_LIMIT)}"
+    if policy.limit and (policy.rules or root_quota(policy)):
+        limit = "within the default's limit"
+    return [
+        f"whole: Traces that enter here: keep about {_rate(policy.whole, 'trace')} of each name "
+        f"whole, in every service that has `whole`, {limit}. Find them by {REASON}=whole."
+    ]
+
+
+def _cost(policy: Policy) -> list[str]:
+    """Only where keys bring limits that the policy does not spell out."""
+    if not (policy.whole or policy.unusual or policy.preset):
+        return []
+    root = root_quota(policy)
+    quotas = [policy, *policy.rules, *boosts_of(policy).values(), *([root] if root else [])]
+    if policy.whole and not policy.limit:
+        quotas.append(floor_quota(policy))
+    quotas = [quota for quota in quotas if quota.probability != 0]
+    if not all(quota.limit for quota in quotas) or any(
+        rule.descendants and rule.probability != 0 for rule in policy.rules
+    ):
+        return ["cost: It grows with traffic, since some spans are under no limit."]
+    most = _limit(sum(quota.limit or 0 for quota in quotas))
+    where = "on each host" if policy.shared else "in each process"
+    return [f"cost: At most {most} {where}, on average. `simulate` tells what your traffic needs."]
+
+
 def _inherited_keys(policy: Policy) -> list[str]:
     quotas = (policy, root_quota(policy) or policy, *policy.rules, *policy.boost)
     baggage = ", or else from baggage" if policy.trust_callers else ""
@@ -56,15 +104,15 @@ def _inherited_keys(policy: Policy) -> list[str]:
 
 
 def _recording(policy: Policy) -> list[str]:
-    if not policy.boost:
+    if not (boosts := boosts_of(policy).values()):
         return []
     which = "Dropped spans"
-    if all(map(matches_only_tops, policy.boost)):
+    if all(map(matches_only_tops, boosts)):
         which = "Only spans of the kinds and parents that a boost matches"
-        if any(boost.keep == "request" for boost in policy.boost):
+        if any(boost.keep == "request" for boost in boosts):
             which += ", and those under them,"
     lines = [f"note: {which} are recorded until they end, in case a boost applies."]
-    if any(boost.keep == "request" for boost in policy.boost):
+    if any(boost.keep == "request" for boost in boosts):
         lines.append(
             f"note: A request's spans wait for its local root: up to {MAX_SPANS_PER_REQUEST} "
             f"of them, {MAX_HELD_SPANS:,} in all, and for {MAX_HELD_SECONDS} s. "
@@ -152,11 +200,16 @@ def _per_operation(strategy: PerOperation) -> str:
 
 
 def _limit(limit: float) -> str:
+    return _rate(limit, "span")
+
+
+def _rate(per_second: float, noun: str = "") -> str:
     """In the shortest unit that makes it a whole number."""
     units = {"a second": 1, "a minute": 60, "an hour": 3600}
-    unit = next((unit for unit in units if round(limit * units[unit], 9) % 1 == 0), "a second")
-    spans = f"{limit * units[unit]:,g}"
-    return f"{spans} span{'' if spans == '1' else 's'} {unit}"
+    unit = next((unit for unit in units if round(per_second * units[unit], 9) % 1 == 0), None)
+    number = f"{per_second * units[unit or 'a second']:,g}"
+    counted = f"{number} {noun}{'' if number == '1' else 's'}" if noun else number
+    return f"{counted} {unit or 'a second'}"
 
 
 def _rule(rule: Rule) -> str:
@@ -183,6 +236,13 @@ def _match(match: Match) -> str:
 
 
 def _boost(boost: Boost) -> str:
+    company = "whole local request" if boost.keep == "request" else "local call path"
+    if isinstance(boost, Unusual) and boost.each and boost.limit:
+        return (
+            f"Spans that fail or take twice their name's median, with their {company}: keep about "
+            f"{_rate(boost.each)} of each name, error type and degree of slowness, and all of a "
+            f"rarer one, up to {_limit(boost.limit)} in all."
+        )
     conditions = [f"end with status {boost.status}"] if boost.status else []
     if boost.slower_than is not None:
         conditions.append(f"take over {boost.slower_than.total_seconds() * 1000:,g} ms")
@@ -191,7 +251,6 @@ def _boost(boost: Boost) -> str:
     spans = f"Spans {_match(boost.match)} at their end" if boost.match else "Spans"
     if conditions:
         spans += f" that {' and '.join(conditions)}"
-    company = "whole local request" if boost.keep == "request" else "local call path"
     return f"{spans}, with their {company}: {_quota(boost)}."
 
 

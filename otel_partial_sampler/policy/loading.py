@@ -15,7 +15,7 @@ from .values import quoted
 PolicySource = float | str | os.PathLike[str] | Mapping[str, object] | Policy | Function
 
 MAX_FILE_SIZE = 1 << 20
-_SHORT_FORM = r"(?i)parent|[-+\d\s.,e%]*\d[\s.%]*(/[\s\w.]*)?|.*=.*"
+_SHORT_FORM = r"(?i)parent|auto|[-+\d\s.,e%]*\d[\s.%]*(/[\s\w.]*)?|.*=.*"
 
 
 def load(source: PolicySource) -> Policy:

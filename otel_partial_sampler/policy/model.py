@@ -85,6 +85,11 @@ class Boost(Quota):
     keep: Literal["path", "request"] = "path"
 
 
+def is_for_all_errors(boost: Boost) -> bool:
+    others = boost.slower_than, boost.match, boost.exception
+    return boost.status == "error" and others == (None, None, None)
+
+
 @dataclass(kw_only=True)
 class Policy(Quota):
     """A quota for the spans that no rule matches, and all else that a sampler is told."""
@@ -100,3 +105,11 @@ class Policy(Quota):
     split_after: int | Literal["never"] | None = None
     weight_attribute: Literal["SampleRate", "_MS.sampleRate"] | None = None
     send_stamp: bool = True
+    whole: float | None = None
+    """Whole traces per second of each entry operation. 0 turns off a preset's."""
+    unusual: float | None = None
+    """Spans per second of each failing or slow outcome of each operation. Likewise."""
+    keep: Literal["path", "request"] | None = None
+    """What `unusual`, and a preset's boost of errors, keep along with a span."""
+    preset: Literal["auto"] | None = None
+    """Fills in the keys that are not given."""

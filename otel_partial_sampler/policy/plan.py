@@ -7,7 +7,8 @@ from opentelemetry.trace import SpanKind
 
 from ..log import QuietLog
 from ..wire.stamp import hash_of
-from .boosts import matches_only_tops, ready_boost, spans_needed
+from . import floors
+from .boosts import boosts_of, matches_only_tops, ready_boost, spans_needed
 from .branch import Branch
 from .jaeger import PerOperation
 from .keys import attribute_keys, reads_caller
@@ -57,11 +58,11 @@ class Plan:
             if is_for_service(rule.match, service)
         )
         boosts = {
-            f"boost[{i}]": boost
-            for i, boost in enumerate(policy.boost)
+            label: boost
+            for label, boost in boosts_of(policy).items()
             if boost.match is None or is_for_service(boost.match, service)
         }
-        self.boosts = tuple(ready_boost(b, branch(label, b)) for label, b in boosts.items())
+        self.boosts = tuple(ready_boost(b, branch(label, b), clock) for label, b in boosts.items())
         self.boostable = spans_needed(boosts.values())
         """The spans that are recorded for a boost's sake, besides those of an open request."""
         self.begins_request = spans_needed(b for b in boosts.values() if b.keep == "request")
@@ -70,11 +71,17 @@ class Plan:
         self.keeps_requests = any(self.begins_request.values())
         root = root_quota(policy)
         self.root = branch("root", root) if root else None
+        self.floors = None
+        if policy.whole:
+            of_entries = branch(floors.LABEL, floors.floor_quota(policy))
+            self.floors = floors.Floors(of_entries, self.default.limit)
+        self.floor_spans = floor_spans(policy) or _NO_SPLIT
+        self.has_followers = any(each.follows_parent for each in self.branches)
         quotas = [each.quota for each in self.branches]
         self.inherited_keys = attribute_keys(*quotas)
         self.reads_baggage = policy.trust_callers and any(map(_reads_baggage, quotas))
         self.needs_surroundings = bool(self.inherited_keys) or self.reads_baggage
-        needs_parent = self.default.follows_parent or self.default.has_function
+        needs_parent = self.default.follows_parent or self.default.has_function or policy.whole
         is_simple = not (self.rules or self.boosts or needs_parent or self.needs_surroundings)
         self.needs_surroundings |= any(map(reads_caller, quotas))  # The short path has it too.
         self.split_after = split_after(policy) or _NO_SPLIT
@@ -106,10 +113,13 @@ class Plan:
         for branch in self.branches:
             if predecessor := by_condition.get(_condition(branch)):
                 branch.take_over_from(predecessor)
-            elif not isinstance(branch.quota, Boost):
+            elif not isinstance(branch.quota, Boost) and branch.label != floors.LABEL:
                 branch.take_over_from(old.default)
             if same_label := by_label.get(branch.label):  # a metric's counter must not fall
                 branch.kept, branch.dropped = same_label.kept, same_label.dropped
+        for boost, earlier in zip(self.boosts[-1:], old.boosts[-1:], strict=False):
+            if boost.outcomes and earlier.outcomes:
+                boost.outcomes.take_over_from(earlier.outcomes)
 
 
 def root_quota(policy: Policy) -> Quota | None:
@@ -133,6 +143,11 @@ def split_after(policy: Policy) -> int | None:
     return policy.split_after if isinstance(policy.split_after, int) else DEFAULT_SPLIT_AFTER
 
 
+def floor_spans(policy: Policy) -> int | None:
+    """How many of a trace's spans in one process have its floor. None if all do."""
+    return None if policy.split_after == "never" else policy.split_after or DEFAULT_SPLIT_AFTER
+
+
 def begins_segments(policy: Policy, quota: Quota) -> bool:
     """Whether this quota's spans cut a long trace: under a limit, or wherever a number is given."""
     if policy.split_after == "never":
@@ -143,7 +158,7 @@ def begins_segments(policy: Policy, quota: Quota) -> bool:
             return False
     if is_limited(quota):
         return True
-    asked = policy.split_after is not None or any(map(is_limited, policy.boost))
+    asked = policy.split_after is not None or any(map(is_limited, boosts_of(policy).values()))
     return asked and quota.probability != "parent"
 
 

@@ -1,7 +1,8 @@
 """The one schema behind strings, files, mappings and typed policies.
 
 What comes out is a Policy in one spelling: numbers are floats, words are lower case, patterns
-are tuples, `root` is a Quota, and every quota has a probability, a limit or `each`.
+are tuples, `root` is a Quota, and every quota has a probability, a limit or `each`. A preset's
+keys are filled in, and reading the result again changes nothing.
 """
 
 import re
@@ -12,7 +13,8 @@ from typing import Any, TypeVar
 from ..wire.attributes import AZURE_SAMPLE_RATE, SAMPLE_RATE, WEIGHT_ATTRIBUTES
 from . import values
 from .keys import BUILT_IN
-from .model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule, is_limited
+from .model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule, is_for_all_errors, is_limited
+from .presets import PRESETS
 
 Place = tuple[str | int, ...]
 _T = TypeVar("_T")
@@ -31,6 +33,8 @@ class SchemaError(ValueError):
 
 def read_policy(data: object) -> Policy:
     fields = _fields(_expanded(data), _POLICY)
+    if "preset" in fields:
+        fields = _preset_fields(fields) | fields
     boosts = [*fields.get("boost", ()), *_short_boosts(fields)]
     if "probability" not in fields and "each" not in fields:
         fields.setdefault("limit", DEFAULT_LIMIT)
@@ -41,13 +45,22 @@ def read_policy(data: object) -> Policy:
         raise SchemaError("only a policy with 'probability: parent' has a use for this", ("root",))
     if isinstance(policy.root, Quota):
         quotas.append(policy.root)
-    if policy.shared and not any(map(is_limited, quotas)):
+    if policy.shared and not (policy.whole or policy.unusual or any(map(is_limited, quotas))):
         raise SchemaError("there is no limit to share", ("shared",))
     return policy
 
 
+def _preset_fields(given: Mapping[str, Any]) -> dict[str, Any]:
+    fields = _fields(PRESETS[given["preset"]], _POLICY)
+    if any(map(is_for_all_errors, given.get("boost", ()))):
+        del fields["errors"]  # That boost is the long way to write this key.
+    return fields
+
+
 def bare_key(value: object) -> str:
     """The key that a value stands for when it is given alone."""
+    if values.folded(value) in PRESETS:
+        return "preset"
     return "limit" if values.is_limit(value) else "probability"
 
 
@@ -154,15 +167,26 @@ def _short_boost(value: object, **condition: Any) -> Boost:
 def _short_boosts(fields: dict[str, Any]) -> list[Boost]:
     """Takes the keys that are short for a boost out of the fields."""
     boosts = [fields.pop(key) for key in ("errors", "slow", "exceptions") if key in fields]
-    if "keep" in fields and not boosts:
-        cause = "this goes with 'errors', 'slow' or 'exceptions', or else inside a boost"
+    is_read_later = "unusual" in fields or "preset" in fields
+    if "keep" in fields and not (boosts or is_read_later):
+        cause = "this goes with 'errors', 'slow', 'exceptions' or 'unusual', or else inside a boost"
         raise SchemaError(cause, ("keep",))
-    keep = fields.pop("keep", "path")
+    keep = fields.get("keep", "path") if is_read_later else fields.pop("keep", "path")
     return [replace(boost, keep=keep) for boost in boosts]
 
 
 def _keep(value: object) -> str:
     return values.word(value, ("path", "request"))
+
+
+def _rate_or_off(value: object) -> float:
+    """A bare number is per second, as in a limit. In a string that is too easily a mistake."""
+    text = values.folded(value)
+    if text in ("off", "false", "no", "never") or re.fullmatch(r"0(\.0*)?(/[a-z]+)?", text):
+        return 0.0
+    if isinstance(value, bool) or (isinstance(value, str) and not values.is_limit(value)):
+        raise ValueError(f"{values.quoted(value)} is not a rate such as 2/min, or 'off'")
+    return values.limit(value)
 
 
 def _probability(value: object) -> object:
@@ -285,5 +309,8 @@ _POLICY: dict[str, _Reader] = {
     "split_after": _split_after,
     "weight_attribute": _weight_attribute,
     "send_stamp": values.flag,
+    "whole": _rate_or_off,
+    "unusual": _rate_or_off,
+    "preset": lambda value: values.word(value, PRESETS, "preset"),
 }
 KEYS = tuple(_POLICY)

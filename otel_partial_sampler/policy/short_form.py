@@ -2,6 +2,7 @@
 
 import re
 
+from .presets import PRESETS
 from .schema import KEYS, SchemaError, bare_key
 from .values import quoted
 
@@ -18,6 +19,7 @@ _SEPARATOR = rf",|(?:[;&]\s*|\s)(?={_ANY_KEY}(?:=|: ))|;$"
 _EXAMPLES = {"errors": "1", "slow": "500ms", "limit": "100/s", "per": "name", "root": "1/8"}
 _EXAMPLES |= {"probability": "1/8", "shared": "checkout", "weight_attribute": "SampleRate"}
 _EXAMPLES |= {"each": "20/min", "exceptions": "1", "keep": "request"}
+_EXAMPLES |= {"whole": "2/min", "unusual": "2/min", "preset": "auto"}
 
 
 def bare(text: str) -> str:
@@ -39,7 +41,7 @@ def looks_like_policy(text: str) -> bool:
     """Whether text with a slash in it, or a file's ending, is meant as a policy and not a path."""
     if re.search(rf"(?:^|[,;\s]){_ANY_KEY}\s*[=:][^/\\]*$", text):
         return True
-    starts_like_one = re.match(rf"[-+]?\.?\d|parent[,;\s]|{_ANY_KEY}\s*[=:]", text)
+    starts_like_one = re.match(rf"[-+]?\.?\d|(?:parent|auto)[,;\s]|{_ANY_KEY}\s*[=:]", text)
     return bool(starts_like_one) and not text.lower().endswith((".yaml", ".yml", ".json"))
 
 
@@ -77,6 +79,8 @@ def _spelling_of(word: str) -> str:
     key = word.lower()
     if key in ("name", "path"):
         return f"; write per={key}"
+    if key in PRESETS:
+        return f"; put it first, as in {key},limit=500/s"
     if key == "caller":
         return "; join keys as in per=name+caller"
     if key in _EXAMPLES:

@@ -8,6 +8,8 @@ from collections.abc import Collection
 from datetime import timedelta
 from enum import Enum
 
+from .presets import PRESETS
+
 _NUMBER = r"((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]{1,3})?)"
 _PROBABILITY = rf"{_NUMBER} ?(?:(%)|/ ?{_NUMBER})?"
 _PER = r"(?:spans? ?)?(?:/|per |an? )"
@@ -49,7 +51,7 @@ def _hint(value: object) -> str:
         return "; a limit is written as 100/s"
     if folded(value) in _FLAGS:
         return f"; did you mean {_FLAGS[folded(value)]:d}?"
-    return suggestion(folded(value), ["parent"])
+    return suggestion(folded(value), ["parent", *PRESETS])
 
 
 def is_limit(value: object) -> bool:

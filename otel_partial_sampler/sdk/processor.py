@@ -71,9 +71,11 @@ class PartialSpanProcessor(ForwardingProcessor):
                     if candidate.threshold != NEVER:
                         context = boosted_context(context, state, candidate)
                     if context.trace_flags.sampled:
-                        span = as_exported(span, context, state, candidate.parent)
-                elif (state.dropped_ancestors or trace.above) and context.trace_flags.sampled:
-                    span = as_exported(span, context, state, candidate)
+                        span = as_exported(span, context, state, candidate)
+                elif context.trace_flags.sampled and (
+                    state.dropped_ancestors or trace.above or state.begins_whole_trace
+                ):
+                    span = as_exported(span, context, state, None)
                 if attribute := trace.policy.weight_attribute:
                     span = with_weight(span, attribute, trace.randomness)
                 inherited = trace.inherited

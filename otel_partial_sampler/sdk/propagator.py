@@ -91,14 +91,20 @@ class PartialPropagator(textmap.TextMapPropagator):
             elif type(state) is SpanState and state.kept:
                 trace, threshold = state.trace, state.threshold
                 index = index_of(trace.randomness)
-                pts = format_pts(index, threshold, span_id, in_segment=trace.in_segment)
+                floor = state.floor_to_send()
+                pts = format_pts(
+                    index, threshold, span_id, in_segment=trace.in_segment, floor=floor
+                )
                 entries = state.entries_with(threshold, pts)
             else:  # the application has changed the tracestate, or another sampler has decided
                 entries = entries_of(state)
                 if old := parse_pts(entries.get("pts", "")):
                     own = old.trace_index, old.threshold, span_id
                     pts = format_pts(
-                        *own, subtree_dropped=old.subtree_dropped, in_segment=old.in_segment
+                        *own,
+                        subtree_dropped=old.subtree_dropped,
+                        in_segment=old.in_segment,
+                        floor=old.floor,
                     )
                     entries = {"pts": pts} | {k: v for k, v in entries.items() if k != "pts"}
             if type(state) is SpanState and not remote and state.service_hash:

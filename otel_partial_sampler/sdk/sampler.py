@@ -89,17 +89,20 @@ class PartialSampler(PlanSampler):
         if self._watcher:
             self._watcher.start()
         self._is_set_up = not (
-            self._wants_processor or is_uwsgi_master() or self._weights_await_processor()
+            self._wants_processor or is_uwsgi_master() or self._attributes_await_processor()
         )
 
-    def _weights_await_processor(self) -> bool:
+    def _attributes_await_processor(self) -> bool:
         """A processor makes itself known only when it is handed a span."""
         plan = self._plan
-        if not plan.policy.weight_attribute or self._pressure.processors:
+        if not (plan.policy.weight_attribute or plan.policy.whole) or self._pressure.processors:
             return False
         if sum(branch.kept for branch in plan.branches) <= 10:
             return True
-        self._log.warn("weight_attribute does nothing without a PartialSpanProcessor.")
+        if plan.policy.weight_attribute:
+            self._log.warn("weight_attribute does nothing without a PartialSpanProcessor.")
+        if plan.policy.whole:
+            self._log.warn("Whole traces are not marked as such without a PartialSpanProcessor.")
         return False
 
     def _install_processor(self) -> None:
@@ -113,7 +116,7 @@ class PartialSampler(PlanSampler):
     def _adopt(self, policy: Policy) -> None:
         self._policy = policy
         self._plan_anew()
-        if policy.weight_attribute:
+        if policy.weight_attribute or policy.whole:
             self._is_set_up = False
 
     def _plan_anew(self) -> None:

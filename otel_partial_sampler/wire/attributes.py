@@ -1,6 +1,13 @@
 """The span attributes that this package writes, and how a weight is spelt in them."""
 
+from typing import Literal
+
 from .threshold import NEVER
+
+REASON = "partial_sampler.reason"
+"""On the entry of a trace that its floor kept whole, and on a span that earned a boost."""
+Reason = Literal["whole", "error", "exception", "slow", "match"]
+"""A span with several reasons gets the first."""
 
 # On a span that is exported under another parent than its real one:
 SKIPPED_SPANS = "partial_sampler.skipped_spans"

@@ -76,6 +76,10 @@ class Sampling(NamedTuple):
     """`pts` has a stamp, which names the caller if it is tied to the span's exported parent."""
     selective_boost: bool = False
     """Other spans with its status and duration may have had no such boost."""
+    before_floor: int | None = None
+    """On a span that its trace's floor raised, about the threshold that others like it have."""
+    judged: bool = False
+    """Its policy has `unusual`, so failed and slow spans like it were likely to be kept."""
 
     @property
     def bridges(self) -> bool:
@@ -129,6 +133,8 @@ def _sampling_of(pts: Pts | None, threshold: int | None) -> Sampling:
         pts.dropped,
         pts.rounded_up,
         selective_boost=pts.selective_boost,
+        before_floor=pts.before_floor,
+        judged=pts.judged,
     )
     if exported_at <= written:
         return ours

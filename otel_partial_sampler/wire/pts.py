@@ -15,19 +15,24 @@
                       for viewers, on a dropped span without `a`: the nearest kept ancestor above
                       its segment, and the dropped spans between that and the segment
     sb 1              beside `b`: spans of the same status and duration may get no such boost
+    fl 0 to 56, 63    the exponent of the trace's floor; 63 once the floor has ended
+    ow 0 to 56, 63    on an exported span that the floor raised, its own exponent
+    un 1              on an exported span: `unusual` judged its outcome, as for all spans like it
+    mb 1, 2           on a dropped span: a boost may yet keep it; 2 if one will, should it fail
     cs 16 lchex       the caller's stamp, which `stamp.py` reads and writes
 
 A later segment has a randomness of its own, in `rv`, and `r` is the index of that. Ancestry starts
 afresh where a segment begins: `a`, `d` and `z` speak only of spans in the same segment, and "the
 top" is the segment's. `dr` leaves out spans of probability 0, and is rounded down to a power of 2.
 
-Later versions may add fields at the end, with longer keys. Any other deviation voids the entry.
+Later versions may add fields after `mb`, with longer keys. Any other deviation voids the entry.
 """
 
 import re
+from enum import IntEnum
 from typing import NamedTuple
 
-from .threshold import EXPONENTS, NEVER, THRESHOLDS, decode, encode
+from .threshold import EXPONENTS, NEVER, THRESHOLDS, decode, encode, index_of
 from .tracestate import MAX_VALUE_LENGTH
 
 _EXPONENT = r"5[0-6]|[1-4]?[0-9]"
@@ -36,6 +41,7 @@ _ENTRY = (  # with the ancestor's digits cut out
     r"(?:;a:)?(?:;d:([0-9]{1,9})(?:;z:([0-9]{1,9}))?)?"
     rf"(;x:1)?(?:;b:({_EXPONENT}))?(?:;sg:([12]))?(?:;dr:([0-9]{{1,9}}))?"
     r"(;ru:1)?(?:;up:((?!0{16})[0-9a-f]{16})\.([0-9]{1,9}))?(;sb:1)?"
+    rf"(?:;fl:(63|{_EXPONENT}))?(?:;ow:(63|{_EXPONENT}))?(;un:1)?(?:;mb:([12]))?"
     r"(?:;[a-z][a-z0-9]+:[A-Za-z0-9._-]*)*"
 )
 _SPELLINGS = {threshold: str(exponent) for threshold, exponent in EXPONENTS.items()} | {NEVER: "63"}
@@ -48,6 +54,14 @@ class Above(NamedTuple):
 
     ancestor: int | None = None
     skipped: int = 0
+
+
+class Prospect(IntEnum):
+    """Whether a span that was dropped at its start may yet be exported."""
+
+    NONE = 0
+    MAYBE = 1
+    IF_IT_FAILS = 2
 
 
 class Pts(NamedTuple):
@@ -65,6 +79,11 @@ class Pts(NamedTuple):
     rounded_up: bool = False
     above: Above | None = None
     selective_boost: bool = False
+    floor: int | None = None
+    """A threshold, as is `before_floor`."""
+    before_floor: int | None = None
+    judged: bool = False
+    prospect: Prospect = Prospect.NONE
 
     @property
     def names_its_writer(self) -> bool:
@@ -94,7 +113,7 @@ def parse_shape(text: str) -> Pts | None:
     match = re.fullmatch(_ENTRY, text) if len(text) <= MAX_VALUE_LENGTH else None
     if match is None:
         return None
-    r, p, t, d, z, x, b, sg, dr, ru, up, up_skipped, sb = match.groups()
+    r, p, t, d, z, x, b, sg, dr, ru, up, up_skipped, sb, fl, ow, un, mb = match.groups()
     if z and int(z) > int(d):
         return None
     return Pts(
@@ -111,6 +130,10 @@ def parse_shape(text: str) -> Pts | None:
         ru is not None,
         Above(int(up, 16), int(up_skipped)) if up else None,
         sb is not None,
+        _THRESHOLDS[fl] if fl else None,
+        _THRESHOLDS[ow] if ow else None,
+        un is not None,
+        Prospect(int(mb or 0)),
     )
 
 
@@ -128,6 +151,10 @@ def format_pts(
     rounded_up: bool = False,
     above: Above | None = None,
     selective_boost: bool = False,
+    floor: int | None = None,
+    before_floor: int | None = None,
+    judged: bool = False,
+    prospect: Prospect = Prospect.NONE,
 ) -> str:
     text = f"r:{index}"
     if threshold is not None:
@@ -153,4 +180,12 @@ def format_pts(
         text += f";up:{above.ancestor:016x}.{min(above.skipped, _MAX_COUNT)}"
     if selective_boost:
         text += ";sb:1"
+    if floor is not None:
+        text += f";fl:{_SPELLINGS[floor]}"
+    if before_floor is not None:  # A followed threshold is rounded to a power of 1/2.
+        text += f";ow:{_SPELLINGS.get(before_floor) or index_of(before_floor)}"
+    if judged:
+        text += ";un:1"
+    if prospect:
+        text += f";mb:{prospect:d}"
     return text

@@ -21,7 +21,7 @@ def test_a_string_a_file_and_the_class_say_the_same():
 @pytest.mark.parametrize(
     ("policy", "expected"),
     [
-        ("1/8,keep=request", "keep: this goes with 'errors', 'slow' or 'exceptions'"),
+        ("1/8,keep=request", "keep: this goes with 'errors', 'slow', 'exceptions' or 'unusual'"),
         ("errors=1,keep=trace", "use one of path, request"),
         ("errors=1,keep", "write it as in keep=request"),
         ("exception=1", "did you mean 'exceptions'?"),

@@ -34,7 +34,7 @@ def test_an_error_is_kept_with_its_local_call_path_and_nothing_else():
     assert weights(service) == {"query": 1, "work": 1, "request": 1}
     assert spans["query"].parent.span_id == id_of(work)
     assert spans["work"].parent.span_id == id_of(request)
-    assert spans["query"].attributes == {"db": "x"}
+    assert spans["query"].attributes == {"db": "x", "partial_sampler.reason": "error"}
     assert spans["query"].context.trace_state["pts"] == "r:0;p:6;d:2;b:0"
 
 

@@ -73,7 +73,8 @@ def test_a_failed_request_is_kept_whole_under_its_real_parents(index):
         "after": top,
         "request": None,
     }
-    assert not any(span.attributes for span in service.spans)
+    attributes = [span.attributes for span in service.spans if span.attributes]
+    assert attributes == [{"partial_sampler.reason": "error"}]
     assert "dr:" not in service.exported()["request"].context.trace_state["pts"]
 
 

@@ -162,12 +162,12 @@ def test_what_the_collector_rejects_is_shed_from_the_span_and_stays_in_headers(r
 
 def test_boosted_and_reparented_spans_are_shed_too():
     service = Service("1/1024,errors=1")
-    span = service.start(parent=caller("7up=1,acme=1", sampled=False))
+    span = service.start(parent=caller(f"pts=r:3;p:9;a:{7:016x};d:1,7up=1,acme=1", sampled=False))
     span.set_status(StatusCode.ERROR)
     span.end()
     (boosted,) = service.spans
     assert list(boosted.context.trace_state) == ["ot", "pts", "acme"]
-    assert (weight(boosted.context.trace_state), boosted.attributes[SKIPPED]) == (1, 1)
+    assert (weight(boosted.context.trace_state), boosted.attributes[SKIPPED]) == (1, 2)
 
 
 def test_another_samplers_span_keeps_its_weight_wherever_that_stands():

@@ -252,8 +252,7 @@ def test_a_boost_crosses_a_cut_and_each_span_answers_to_its_own_randomness(first
     assert all(weight(span.context.trace_state) == 2 for span in found.values())
     if later:
         assert sampling(found["item"]).begins_segment
-        parent = found["item"].parent
-        assert (parent and parent.span_id) == (id_of(root) if first else None)
+        assert found["item"].parent.span_id == id_of(root)  # which a boost could still keep
     if first:
         assert sampling(found["root"]).dropped == (0 if later else 1)
 

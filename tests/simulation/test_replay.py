@@ -57,7 +57,7 @@ def exported_by_the_sdk(spans, policy, randomness):
             s.context.span_id,
             s.parent.span_id if s.parent else 0,
             s.context.trace_state.to_header(),
-            s.attributes.get("partial_sampler.skipped_spans"),
+            tuple(sorted((key, str(value)) for key, value in s.attributes.items())),
         )
         for service in services.values()
         for s in service.spans
@@ -84,7 +84,7 @@ def test_the_output_is_what_real_tracers_export(capture, tmp_path):
             int(s["spanId"], 16),
             int(s.get("parentSpanId", "0"), 16),
             re.sub(";rv:.{14}", "", s["traceState"]),
-            next((int(a["value"]["intValue"]) for a in s.get("attributes", ())), None),
+            tuple(sorted((a["key"], *a["value"].values()) for a in s.get("attributes", ()))),
         )
         for s in output
     }

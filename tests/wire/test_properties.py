@@ -38,6 +38,8 @@ ptses = st.builds(
     rounded_up=st.booleans(),
     above=st.none() | st.builds(Above, st.integers(1, 2**64 - 1), st.integers(0, 999_999_999)),
     selective_boost=st.booleans(),
+    floor=st.none() | st.sampled_from([*THRESHOLDS, NEVER]),
+    before_floor=st.none() | st.sampled_from([*THRESHOLDS, NEVER]),
 ).map(
     lambda pts: pts._replace(
         excluded=min(pts.excluded, pts.skipped), in_segment=pts.in_segment or pts.begins_segment

@@ -3,7 +3,7 @@ from itertools import product
 
 import pytest
 
-from otel_partial_sampler.wire.pts import Above, Pts, format_pts, parse_pts
+from otel_partial_sampler.wire.pts import Above, Prospect, Pts, format_pts, parse_pts
 from otel_partial_sampler.wire.stamp import hash_of, stamped
 from otel_partial_sampler.wire.threshold import NEVER, THRESHOLDS
 
@@ -42,6 +42,10 @@ def test_the_first_release_skips_every_later_field():
         "rounded_up": True,
         "above": Above(2**64 - 1, most),
         "selective_boost": True,
+        "floor": THRESHOLDS[56],
+        "before_floor": THRESHOLDS[56],
+        "judged": True,
+        "prospect": Prospect.IF_IT_FAILS,
     }
     assert tuple(later) == Pts._fields[7:]
     for chosen in product([False, True], repeat=len(later)):

@@ -27,6 +27,7 @@ from opentelemetry.trace import (
 )
 
 from ...log import QuietLog
+from ...policy import floors
 from ...policy.limit import Limit
 from ...policy.model import Policy
 from ...sdk.decision.requests import RequestBuffer
@@ -34,9 +35,10 @@ from ...sdk.decision.state import SpanState
 from ...sdk.processor import PartialSpanProcessor
 from ...sdk.propagator import PartialPropagator
 from ...sdk.sampler import PartialSampler
-from ...wire.attributes import REAL_PARENT, SKIPPED_SPANS
+from ...wire.attributes import REAL_PARENT, REASON, SKIPPED_SPANS
 from ...wire.stamp import MARKER
 from ...wire.threshold import MAX_RANDOMNESS, NEVER
+from ..formats.records import plain_attributes
 from ..model.arrays import Array
 from ..model.progress import Progress, silent
 from ..model.times import SECOND
@@ -153,7 +155,9 @@ class _Fleet(SpanProcessor):
             tree.context_parent[tree.context_parent != NONE], minlength=len(traces)
         ).tolist()
         start_threshold, randomness = [0] * len(traces), [0] * len(traces)
-        reads_events = [any(b.exception is not None for b in p.boost) for p in self._policies]
+        reads_events = [
+            p.unusual or any(b.exception is not None for b in p.boost) for p in self._policies
+        ]
         stamped = np.zeros(len(traces), bool)
         contexts: dict[int, SpanContext] = {}  # of spans whose children have yet to start
         recording: dict[int, tuple[ReadableSpan, SpanProcessor]] = {}
@@ -229,6 +233,8 @@ class _Fleet(SpanProcessor):
             re_parented = span.parent is not original.parent
             attributes: Mapping[str, Any] = span.attributes or {}
             added = {k: attributes[k] for k in (SKIPPED_SPANS, REAL_PARENT) if re_parented}
+            if span is not original and REASON in attributes:
+                added[REASON] = attributes[REASON]
             if key := state.trace.policy.weight_attribute:
                 added[key] = attributes[key]
             tracestate = dict(span.context.trace_state.items())
@@ -240,7 +246,7 @@ class _Fleet(SpanProcessor):
 
     def _events(self, row: int) -> list[Event]:
         events = self._capture.store.span(row).get("events", ())
-        return [Event(event.get("name", "")) for event in events]
+        return [Event(e.get("name", ""), plain_attributes(e.get("attributes", ()))) for e in events]
 
     def _as_received(
         self, sent: SpanContext, parent_id: int, remote: bool, in_other_service: bool
@@ -277,5 +283,8 @@ def _idle(sampler: PartialSampler) -> set[str]:
 
 
 def _limits_met(sampler: PartialSampler) -> float | None:
-    branches = (branch for branch in sampler._plan.branches if branch.kept or branch.dropped)
+    plan = sampler._plan
+    branches = [branch for branch in plan.branches if branch.kept or branch.dropped]
+    if plan.policy.limit:  # Floors are inside that one.
+        branches = [branch for branch in branches if branch.label != floors.LABEL]
     return sum(branch.quota.limit or 0.0 for branch in branches) or None

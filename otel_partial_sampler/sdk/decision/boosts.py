@@ -8,16 +8,20 @@ A path or a request may cross a cut. Each span is then kept or not by its own se
 
 from collections.abc import Collection, Iterator, Sequence
 from types import MappingProxyType
+from typing import get_args
 
 from opentelemetry.sdk.trace import ReadableSpan
+from opentelemetry.trace import StatusCode
 
 from ...policy.boosts import ReadyBoost
 from ...policy.matching import Attributes
+from ...wire.attributes import Reason
 from ...wire.threshold import mixed
 from .candidates import BoostCandidate, Earned, Request
 from .state import SpanState
 
 _NO_ATTRIBUTES: Attributes = MappingProxyType({})
+_REASONS: tuple[Reason, ...] = get_args(Reason)
 
 
 def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan) -> None:
@@ -26,18 +30,34 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
     if request is not None and not request.is_open():
         request = None
     duration = (span.end_time or 0) - (span.start_time or 0)
+    status = span.status.status_code
     for position, boost in enumerate(candidate.boosts):
-        if duration <= boost.slower_than or boost.status not in (None, span.status.status_code):
-            continue
-        if not _passes(boost, span, state):
+        if boost.outcomes is not None and boost.branch.each is not None:
+            candidate.judged = True
+            spans = candidate.trace.spans_started - candidate.spans_before
+            error_type = _error_type(span)
+            outcome = boost.outcomes.unusual(str(span.name), status, error_type, duration, spans)
+            if outcome is None:
+                continue
+            failed = status is StatusCode.ERROR
+            reason: Reason = "error" if failed else "slow" if error_type is None else "exception"
+            selective, room = not failed, boost.branch.each.room(outcome)
+        elif duration > boost.slower_than and boost.status in (None, status):
+            if not _passes(boost, span, state):
+                continue
+            reason, selective, room = boost.reason, boost.is_selective, None
+        else:
             continue
         candidate.earned |= 1 << position
+        candidate.reason = min(reason, candidate.reason or reason, key=_REASONS.index)
         about = span.name, span.kind, span.attributes, state.surroundings, state.trace
-        earned = Earned(boost, 1 << position, *about)
+        earned = Earned(boost, 1 << position, *about, selective, room)
         if request is not None and boost.keeps_request:
-            request.earned.setdefault(boost, earned)
+            first = request.earned.setdefault(boost, earned)
+            if room is not None and room > (first.room or 0.0):  # The rarest outcome decides.
+                request.earned[boost] = earned
         else:
-            _raise(list(_open_path(candidate)), earned, whole_request=False)
+            _apply_boost(list(_open_path(candidate)), earned, whole_request=False)
 
     if request is not None:
         candidate.held = candidate.ended = True
@@ -62,7 +82,7 @@ def boost_request(request: Request, held: Sequence[BoostCandidate]) -> None:
                 break
             spans.add(above)
     for earned in list(request.earned.values()):
-        _raise(spans, earned, whole_request=True)
+        _apply_boost(spans, earned, whole_request=True)
 
 
 def settle(candidate: BoostCandidate) -> None:
@@ -83,18 +103,28 @@ def _passes(boost: ReadyBoost, span: ReadableSpan, state: SpanState) -> bool:
     )
 
 
-def _raise(spans: Collection[BoostCandidate], earned: Earned, whole_request: bool) -> None:
+def _error_type(span: ReadableSpan) -> str | None:
+    """`error.type`, or else the type of the span's first exception, which may be unnamed."""
+    if (named := (span.attributes or _NO_ATTRIBUTES).get("error.type")) is not None:
+        return str(named)
+    for event in span.events:
+        if event.name == "exception":
+            return str((event.attributes or _NO_ATTRIBUTES).get("exception.type", ""))
+    return None
+
+
+def _apply_boost(spans: Collection[BoostCandidate], earned: Earned, whole_request: bool) -> None:
     """Gives spans one boost's probability, and charges its limit for each of them once."""
-    boost, bit, name, kind, attributes, surroundings, trace = earned
+    boost, bit, name, kind, attributes, surroundings, trace, is_selective, room = earned
     unpaid = sum(not each.charged & bit for each in spans)
     probability = boost.branch.probability(
-        name, kind, attributes, "local", None, unpaid, surroundings
+        name, kind, attributes, "local", None, unpaid, surroundings, room
     )
     boost.branch.count(trace.randomness >= mixed(probability, trace.rounding))
     for each in spans:
         each.charged |= bit
         threshold = mixed(probability, each.trace.rounding)
-        selective = boost.is_selective or (whole_request and not each.earned & bit)
+        selective = is_selective or (whole_request and not each.earned & bit)
         if (threshold, selective) < (each.threshold, each.selective):
             each.threshold, each.selective = threshold, selective
 

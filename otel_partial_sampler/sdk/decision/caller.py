@@ -11,7 +11,7 @@ from ...log import QuietLog
 from ...wire.ot import Ot, parse_ot
 from ...wire.pts import Above, Pts, cut_ancestor, parse_shape
 from ...wire.stamp import MARKER
-from ...wire.threshold import MAX_RANDOMNESS, NEVER
+from ...wire.threshold import MAX_RANDOMNESS, NEVER, probability_of
 from .state import FOLLOWS, LocalTrace, SpanState, Subtree
 
 _NO_PTS = Pts(0)  # for one that is missing or void
@@ -85,4 +85,7 @@ def _stand_in(
     caller.dropped_ancestors, caller.excluded_ancestors = pts.skipped, pts.excluded
     caller.probability = 0.0 if pts.threshold == NEVER and not sampled else FOLLOWS
     caller.subtree = _DROPPED_SUBTREE if pts.subtree_dropped else None
+    if pts.floor is not None:
+        caller.floor = probability_of(pts.floor)
+    caller.caller_prospect = pts.prospect
     return caller

@@ -9,6 +9,8 @@ from opentelemetry.trace import SpanKind
 from ...policy.boosts import ReadyBoost
 from ...policy.limit import Clock
 from ...policy.matching import Attributes, Surroundings
+from ...wire.attributes import Reason
+from ...wire.pts import Prospect
 from ...wire.threshold import NEVER
 from .state import LocalTrace, SpanState
 
@@ -24,6 +26,10 @@ class Earned(NamedTuple):
     attributes: Attributes | None
     surroundings: Surroundings
     trace: LocalTrace
+    selective: bool
+    """Other spans with the same status and duration may not earn it."""
+    room: float | None
+    """Under `unusual`, what `each` gave the span's outcome."""
 
 
 class Request:
@@ -59,6 +65,10 @@ class BoostCandidate:
     """A bit for each boost that this span has earned itself."""
     charged = 0
     """A bit for each boost whose limit has been charged for this span."""
+    reason: Reason | None = None
+    """Why this span has earned a boost itself."""
+    judged = False
+    """`unusual` has seen how it ended."""
     ended = False
     request: Request | None = None
     begins_request = False
@@ -69,7 +79,21 @@ class BoostCandidate:
         self, boosts: Sequence[ReadyBoost], parent: "BoostCandidate | None", state: SpanState
     ) -> None:
         self.boosts, self.parent, self.trace = boosts, parent, state.trace
+        self.parent_id, self.spans_before = state.parent_id, state.trace.spans_started - 1
         self.ancestor, self.dropped_ancestors = state.ancestor, state.dropped_ancestors
         if state.trace.above:
             self.ancestor, self.dropped_ancestors = state.across_segments()
         self.counted_as_dropped = not state.kept and state.probability != 0.0
+
+    @property
+    def is_settled(self) -> bool:
+        return self.ended and not self.held
+
+    def prospect(self) -> Prospect:
+        """What a callee is told, to pick the parent that viewers see. No estimate depends on it."""
+        if self.is_settled:
+            return Prospect.MAYBE if self.trace.randomness >= self.threshold else Prospect.NONE
+        least = self.trace.least_kept
+        if any(boost.for_all_errors and boost.branch.latest >= least for boost in self.boosts):
+            return Prospect.IF_IT_FAILS
+        return Prospect.MAYBE

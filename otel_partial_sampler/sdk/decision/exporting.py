@@ -1,13 +1,13 @@
-"""An ended span as it is exported: its tracestate after boosts, its parent, and its weight."""
+"""An ended span as it is exported: its tracestate after boosts, its parent and its attributes."""
 
 from opentelemetry.sdk.trace import ReadableSpan
-from opentelemetry.trace import SpanContext, TraceFlags
+from opentelemetry.trace import SpanContext, SpanKind, StatusCode, TraceFlags
 
-from ...wire.attributes import REAL_PARENT, SKIPPED_SPANS, format_weight
+from ...wire.attributes import REAL_PARENT, REASON, SKIPPED_SPANS, format_weight
 from ...wire.ot import parse_ot
-from ...wire.pts import format_pts
+from ...wire.pts import Prospect
 from ...wire.stamp import stamped
-from ...wire.threshold import EXPONENTS, NEVER, index_of
+from ...wire.threshold import EXPONENTS, NEVER
 from ...wire.tracestate import for_collector
 from ..internals import amended, entries_of, trace_state_of
 from .candidates import BoostCandidate
@@ -23,30 +23,29 @@ def boosted_context(
         return context
     if not state.kept and start != NEVER and start not in EXPONENTS:
         start = None  # A reader takes `t` beside `b` to mean "kept at the start".
-    ancestor = state.ancestor if state.dropped_ancestors else None
-    index = index_of(state.trace.randomness)
-    ancestry = ancestor, state.dropped_ancestors, state.excluded_ancestors
-    fields = index, start, *ancestry, False, boost, *state.export_fields()
-    pts = format_pts(*fields, selective_boost=candidate.selective)
-    if caller := state.trace.caller_of(state.parent_id):
-        pts = stamped(pts, caller, state.parent_id)
+    pts = state.exported_pts(start, candidate)
     flags = TraceFlags(context.trace_flags | TraceFlags.SAMPLED)
     entries = trace_state_of(state.entries_with(boost, pts))
     return SpanContext(context.trace_id, context.span_id, False, flags, entries)
 
 
 def as_exported(
-    span: ReadableSpan, context: SpanContext, state: SpanState, above: BoostCandidate | None
+    span: ReadableSpan, context: SpanContext, state: SpanState, own: BoostCandidate | None
 ) -> ReadableSpan:
-    """With this context, and under its nearest exported ancestor."""
+    """With this context and its reason, and under its nearest exported ancestor."""
     parent = span.parent
     attributes: dict[str, str | int] = {}
+    if state.begins_whole_trace and not state.trace.spans_dropped:
+        attributes[REASON] = "whole"
+    elif own is not None and own.reason:
+        attributes[REASON] = own.reason
+    above = state.candidate if own is None else own.parent
     ancestor, dropped = state.across_segments()
     if dropped and parent is not None and parent.span_id == state.parent_id:
         if boosted := _boosted_ancestor(above, ancestor):
             ancestor, dropped = boosted.span_id, dropped - boosted.dropped_ancestors - 1
-        if dropped:
-            attributes = {SKIPPED_SPANS: dropped, REAL_PARENT: f"{parent.span_id:016x}"}
+        if dropped and not _keeps_real_parent(span, context, state, above, ancestor):
+            attributes |= {SKIPPED_SPANS: dropped, REAL_PARENT: f"{parent.span_id:016x}"}
             remote = state.trace.is_remote(ancestor)
             flags = context.trace_flags
             parent = SpanContext(context.trace_id, ancestor, remote, flags) if ancestor else None
@@ -55,6 +54,34 @@ def as_exported(
     if context is span.context and not attributes:
         return span
     return amended(span, context, parent, attributes)
+
+
+def _keeps_real_parent(
+    span: ReadableSpan,
+    context: SpanContext,
+    state: SpanState,
+    above: BoostCandidate | None,
+    ancestor: int | None,
+) -> bool:
+    """For a span whose parent was dropped at its start, and may yet be kept by a boost.
+
+    Without an exported ancestor, a parent id that may lead nowhere is no worse than none. With one,
+    it would tear the trace if wrong, so the parent must be all but certain to follow.
+    """
+    caller = state.trace.caller
+    if caller is None or state.parent_id != state.trace.parent_id:
+        is_parent = above is not None and above.span_id == state.parent_id
+        return ancestor is None and above is not None and is_parent and not above.is_settled
+    if ancestor is None:
+        is_boosted = context is not span.context
+        return bool(caller.caller_prospect) or (is_boosted and caller.probability != 0.0)
+    return (
+        caller.caller_prospect is Prospect.IF_IT_FAILS
+        # A client span fails with its server's. Only the stamp tells that the header is its own.
+        and span.kind is SpanKind.SERVER
+        and span.status.status_code is StatusCode.ERROR
+        and state.trace.caller_of(state.parent_id) is not None
+    )
 
 
 def _boosted_ancestor(

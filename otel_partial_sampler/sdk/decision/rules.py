@@ -8,8 +8,9 @@ from ...policy.model import Parent
 from ...policy.plan import Plan
 from ...wire.threshold import NEVER, halved, mixed, probability_of
 from .candidates import BoostCandidate, Request
+from .floors import apply_floor, inherit_floor
 from .local_traces import LocalTraces
-from .segments import carried_over, may_begin_segment
+from .segments import carried_over, has_known_threshold
 from .state import LocalTrace, SpanState, Subtree
 
 
@@ -42,7 +43,7 @@ def decide(
             branch = branch if own_limit else plan.root or branch
         trace = state.trace
         is_full = trace.spans_started > plan.split_after
-        if is_full and branch in plan.splitting and may_begin_segment(branch, subtree, trace):
+        if is_full and branch in plan.splitting and has_known_threshold(branch, subtree, trace):
             local_traces.begin_segment(plan.policy, state)
             if subtree:
                 threshold, kept = carried_over(subtree.threshold, trace, state.trace)
@@ -65,8 +66,14 @@ def decide(
         subtree = Subtree(rule, state.threshold, state.kept)
     state.subtree = subtree
 
+    is_ruled_out = state.probability == 0.0 and (rule or subtree)  # No floor or boost overrides it.
+    if plan.floors is not None:
+        inherit_floor(plan, state, parent)
+        if not is_ruled_out and has_known_threshold(branch, subtree, state.trace):
+            apply_floor(plan.floors, state, name, plan.has_followers)
+
     above = parent.candidate if parent is not None else None
-    if state.probability == 0.0 and (rule or subtree):  # No boost overrides a rule's 0.
+    if is_ruled_out:
         state.passed_over, state.parent_to_follow, state.candidate = True, followed, above
     elif plan.boosts:
         if not (plan.records_all or kind in plan.boostable[relation] or _in_open_request(above)):
@@ -96,7 +103,7 @@ def _parent_probability(parent: SpanState | None, trace: LocalTrace) -> float | 
 def _follow(state: SpanState, followed: SpanState, cap: float, parents_trace: LocalTrace) -> None:
     """Takes the parent's threshold, unless a limit or back pressure asks for a higher one."""
     trace = state.trace
-    floor = mixed(cap, trace.rounding) if cap < 1.0 or trace.halvings else 0
+    lowest = mixed(cap, trace.rounding) if cap < 1.0 or trace.halvings else 0
     threshold, kept = followed.threshold, followed.kept
     # A local parent's threshold has been halved already.
     halvings = trace.halvings if followed is parents_trace.caller else 0
@@ -106,7 +113,7 @@ def _follow(state: SpanState, followed: SpanState, cap: float, parents_trace: Lo
     if threshold is not None:
         if halvings:
             threshold = halved(threshold, halvings)
-        floor = threshold = threshold if threshold > floor else floor  # `max` would add a twentieth
-    if cap < 1.0 and not floor:
+        lowest = threshold = max(threshold, lowest)
+    if cap < 1.0 and not lowest:
         state.capped = True
-    state.follow(threshold, kept and trace.randomness >= floor)
+    state.follow(threshold, kept and trace.randomness >= lowest)

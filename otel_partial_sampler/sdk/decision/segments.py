@@ -30,8 +30,8 @@ class SegmentDraws:
         return self._random.getrandbits(BITS), 2.0 - self._random.random()
 
 
-def may_begin_segment(branch: Branch, subtree: Subtree | None, trace: LocalTrace) -> bool:
-    """Whether a span can be decided anew, given that its parent's segment is full.
+def has_known_threshold(branch: Branch, subtree: Subtree | None, trace: LocalTrace) -> bool:
+    """Whether a span can be decided anew, as it is in a new segment or under a floor.
 
     A span that takes a threshold from above needs one that is known whether or not the caller was
     kept. Other samplers send theirs only when they keep a span, which at probability 1 is always.

@@ -12,7 +12,7 @@ from ...policy.matching import NO_SURROUNDINGS
 from ...policy.model import Parent, Policy
 from ...policy.plan import ReadyRule
 from ...wire.ot import Ot, format_ot
-from ...wire.pts import Above, format_pts
+from ...wire.pts import Above, Prospect, format_pts
 from ...wire.stamp import MARKER, hash_in
 from ...wire.threshold import NEVER, index_of, mixed
 from ...wire.tracestate import with_ours
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from .candidates import BoostCandidate
 
 FOLLOWS = -1.0
-_UNDER_THE_TOP = False, False, 0, False  # the export fields of most spans
 
 
 class LocalTrace:
@@ -57,8 +56,8 @@ class LocalTrace:
     """The parent's tracestate, whose other vendors' entries are passed on."""
     ot: Ot
     pressure: BackPressure
-    cached_entries: tuple[int | None, object, dict[str, str]] | None
-    """Kept spans under kept parents share their entries, if threshold and export fields agree."""
+    cached_entries: tuple[str, dict[str, str]] | None
+    """The latest kept span's `pts` and entries, which the next one mostly shares."""
     above: Above | None
     """In a later segment, where a viewer hangs the spans that have no kept ancestor within it."""
 
@@ -153,10 +152,18 @@ class SpanState(LazyTraceState, DropResult):
     start: Start | None = None
     """Of a recorded span, while the sampler looks for what its policy cannot see."""
     passed_over = False
-    """A rule dropped this span alone, so under `parent` its children take `parent_to_follow`."""
+    """A rule dropped it alone, or a floor raised it: its children follow `parent_to_follow`."""
     parent_to_follow: "SpanState | None" = None
     capped = False
     """The span follows its parent, under a limit that has begun to lower probabilities."""
+    floor: float | None = None
+    """A power of 1/2, or 0 once it has ended. None until an entry has picked one."""
+    before_floor: int | None = None
+    """The span's own threshold, if the floor was above its own probability."""
+    begins_whole_trace = False
+    """The span is the entry, and its trace's randomness reaches the floor."""
+    caller_prospect = Prospect.NONE
+    """On the stand-in for a dropped caller, what its header said."""
 
     __slots__ = (
         "ancestor",
@@ -195,50 +202,65 @@ class SpanState(LazyTraceState, DropResult):
             return self.ancestor, self.dropped_ancestors
         return above.ancestor, above.skipped + self.dropped_ancestors
 
-    def export_fields(self) -> tuple[bool, bool, int]:
-        """Whether the span is in a later segment, whether it begins it, and its `dr`."""
-        trace = self.trace
-        if self.parent_id != trace.parent_id:
-            return trace.in_segment, False, 0
-        if isinstance(trace, Segment):
-            return True, True, 0
-        return trace.in_segment, False, 1 << trace.spans_dropped.bit_length() >> 1  # a power of 2
+    def floor_to_send(self) -> int | None:
+        """As a threshold. A policy without `whole` passes on its caller's, and heeds none."""
+        floor, caller = self.floor, self.trace.caller
+        if floor is None and caller is not None:
+            floor = caller.floor
+        return None if floor is None else mixed(floor, 2.0)
+
+    def exported_pts(self, threshold: int | None, boost: "BoostCandidate | None" = None) -> str:
+        """For a span with this threshold at its start, which was kept then or by this boost."""
+        trace, candidate, own = self.trace, self.candidate, self.before_floor
+        is_top, is_cut = self.parent_id == trace.parent_id, isinstance(trace, Segment)
+        dropped = trace.spans_dropped if is_top and not is_cut else 0
+        was_below_1 = 0 < self.probability < 1 or self.capped or bool(own)
+        pts = format_pts(
+            index_of(trace.randomness),
+            threshold,
+            self.ancestor if self.dropped_ancestors else None,
+            self.dropped_ancestors,
+            self.excluded_ancestors,
+            boost=boost.threshold if boost else None,
+            in_segment=trace.in_segment,
+            begins_segment=is_top and is_cut,
+            dropped=1 << dropped.bit_length() >> 1,  # a power of 2
+            rounded_up=threshold == 0 and was_below_1,
+            selective_boost=boost is not None and boost.selective,
+            floor=self.floor_to_send(),
+            before_floor=None if own == threshold else own,
+            judged=candidate is not None and candidate.judged,
+        )
+        return pts + MARKER + trace.stamp if trace.caller_of(self.parent_id) else pts
 
     def format_entries(self) -> dict[str, str]:
-        trace, threshold = self.trace, self.threshold
-        index = index_of(trace.randomness)
-        ancestor, dropped, excluded = self.ancestor, self.dropped_ancestors, self.excluded_ancestors
-        if not self.kept:
-            subtree_dropped = self.subtree is not None and self.subtree.threshold == NEVER
-            pts = format_pts(
-                index,
-                threshold,
-                ancestor,
-                dropped,
-                excluded,
-                subtree_dropped,
-                in_segment=trace.above is not None,
-                above=trace.above if ancestor is None else None,
-            )
-            return self.entries_with(None, pts)
-
-        rounded_up = threshold == 0 and (0 < self.probability < 1 or self.capped)
-        exported, stamp = _UNDER_THE_TOP, ""
-        if self.parent_id == trace.parent_id or trace.above is not None or rounded_up:
-            exported = *self.export_fields(), rounded_up
-            stamp = MARKER + trace.stamp if trace.caller_of(self.parent_id) else ""
-        if dropped or stamp:
-            values = index, threshold, ancestor if dropped else None, dropped, excluded
-            return self.entries_with(threshold, format_pts(*values, False, None, *exported) + stamp)
-        cached = trace.cached_entries
-        if cached is None or cached[0] != threshold or cached[1] != exported:
-            pts = format_pts(index, threshold, None, 0, 0, False, None, *exported)
-            cached = trace.cached_entries = threshold, exported, self.entries_with(threshold, pts)
-        return cached[2]
+        trace, threshold, candidate = self.trace, self.threshold, self.candidate
+        if self.kept:
+            pts, cached = self.exported_pts(threshold), trace.cached_entries
+            if cached is None or cached[0] != pts:
+                cached = trace.cached_entries = pts, self.entries_with(threshold, pts)
+            return cached[1]
+        is_candidate = candidate is not None and candidate.parent_id == self.parent_id
+        pts = format_pts(
+            index_of(trace.randomness),
+            threshold,
+            self.ancestor,
+            self.dropped_ancestors,
+            self.excluded_ancestors,
+            subtree_dropped=self.subtree is not None and self.subtree.threshold == NEVER,
+            in_segment=trace.in_segment,
+            above=trace.above if self.ancestor is None else None,
+            floor=self.floor_to_send(),
+            prospect=candidate.prospect() if candidate and is_candidate else Prospect.NONE,
+        )
+        return self.entries_with(None, pts)
 
     def is_final(self) -> bool:
-        """A kept local root's text changes as spans under it are dropped."""
-        return not self.kept or self.parent_id != self.trace.parent_id
+        """A kept span's text changes as it is judged, and a local root's as spans are dropped."""
+        if not self.kept:
+            return True
+        candidate = self.candidate
+        return self.parent_id != self.trace.parent_id and (candidate is None or candidate.ended)
 
     def entries_with(self, threshold: int | None, pts: str) -> dict[str, str]:
         """The whole tracestate, given its `th` and `pts`."""

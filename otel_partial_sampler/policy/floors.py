@@ -1,0 +1,45 @@
+"""`whole`: the floor that a trace's entry picks, and the limit inside which a span honours it.
+
+An entry picks its floor by its name, as `each` picks a probability. Every span of the trace then
+has at least that probability, so one randomness keeps them all.
+
+Any caller can send a floor. What floors add to a span's own probability therefore has a limit, and
+is also charged to the policy's. When that binds, the other spans are lowered to make room.
+"""
+
+from math import inf
+from typing import cast
+
+from .branch import Branch
+from .each import Each
+from .limit import Limit
+from .model import DEFAULT_LIMIT, Policy, Quota
+
+LABEL = "whole"
+SHARE_OF_LIMIT = 0.9
+"""Under a flood of floors, the other spans still have the rest to be counted by."""
+
+
+def floor_quota(policy: Policy) -> Quota:
+    limit = policy.limit * SHARE_OF_LIMIT if policy.limit else DEFAULT_LIMIT
+    return Quota(each=policy.whole, limit=limit)
+
+
+class Floors:
+    def __init__(self, branch: Branch, policy_limit: Limit | None) -> None:
+        """The branch is that of a `floor_quota`."""
+        self.branch, self._policy_limit = branch, policy_limit
+        self._each, self._limit = cast(Each, branch.each), cast(Limit, branch.limit)
+
+    def for_entry(self, name: str) -> float:
+        """Counts an entry, and gives its trace's floor before rounding."""
+        self.branch.latest = floor = min(self._each.room(name), 1.0)
+        return floor
+
+    def raised(self, probability: float, floor: float) -> float:
+        """A span's probability under a floor that is higher, as far as the limit allows."""
+        wanted = floor - probability
+        granted = self._limit.admit(wanted)
+        if self._policy_limit is not None:
+            self._policy_limit.admit(granted, rarity=inf)  # This charges it, and lowers nothing.
+        return floor if granted == wanted else probability + granted

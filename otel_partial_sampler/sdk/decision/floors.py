@@ -1,0 +1,52 @@
+"""Raises a span to its trace's floor, which is picked here if the span is the entry."""
+
+from ...policy.floors import Floors
+from ...policy.plan import Plan
+from ...wire.threshold import NEVER, mixed, probability_of
+from .state import FOLLOWS, SpanState
+
+
+def inherit_floor(plan: Plan, state: SpanState, parent: SpanState | None) -> None:
+    """A floor ends where a long trace is cut, or would be. Else a nightly job would pass whole."""
+    trace = state.trace
+    if trace.above is not None or trace.spans_started > plan.floor_spans:
+        state.floor = 0.0
+    elif parent is not None:
+        state.floor = parent.floor
+
+
+def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool) -> None:
+    """For a span that has been given its own probability, and has inherited any floor."""
+    trace, floor = state.trace, state.floor
+    if floor is None:
+        # A power of 1/2 means the same in every process, whatever its rounding.
+        rounding = trace.rounding / 2**trace.halvings
+        floor = state.floor = probability_of(mixed(floors.for_entry(name), rounding))
+        floors.branch.count(floor >= trace.least_kept)
+        state.begins_whole_trace = floor >= trace.least_kept and not _lost_spans_above(state)
+    if not floor or floor <= state.probability:
+        return
+
+    own, kept = state.threshold, state.kept
+    if state.probability != FOLLOWS:
+        state.probability = floors.raised(state.probability, floor)
+        state.kept = state.probability >= trace.least_kept
+    elif own is None and kept:
+        return  # It has an unknown weight, which a floor must not make look known.
+    else:
+        own = NEVER if own is None else own
+        if mixed(floor, trace.rounding) < own:
+            threshold = min(own, mixed(floors.raised(0.0, floor), trace.rounding))
+            state.follow(threshold, kept or (threshold < own and trace.randomness >= threshold))
+    state.before_floor = own
+    if has_followers:  # Each child pays for its own floor, and loses it where the floor ends.
+        state.passed_over, state.parent_to_follow = True, SpanState()
+        state.parent_to_follow.follow(own, kept)
+
+
+def _lost_spans_above(state: SpanState) -> bool:
+    """A proxy that calls every request unsampled sends no `pts`, and is not taken to lose any."""
+    trace = state.trace
+    if state.dropped_ancestors == state.excluded_ancestors:
+        return False
+    return trace.caller is not None and trace.caller_threshold is not None
