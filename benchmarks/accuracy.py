@@ -14,16 +14,20 @@ from statistics import fmean
 import msgspec
 import numpy as np
 
+from otel_partial_sampler.analysis.simulation.accuracy import rows_by
 from otel_partial_sampler.analysis.simulation.capture import open_capture
 from otel_partial_sampler.analysis.simulation.comparison import compare
 from otel_partial_sampler.analysis.simulation.output import write_spans
 from otel_partial_sampler.analysis.simulation.replay import replay
+from otel_partial_sampler.analysis.traces.chains import NONE
 from otel_partial_sampler.analysis.suggestion.suggest import Budget, suggest
 from otel_partial_sampler.policy.loading import load, parse_file
+from otel_partial_sampler.wire.attributes import REASON
 
 SHARE = 1 / 16
-EACH = "each={:.3g}/min,per=name+caller"
-FAIR_SHARE = "limit={:.3g}/min,per=name"
+EACH = "each={rate:.3g}/min,per=name+caller"
+WHOLE_AND_UNUSUAL = EACH + ",whole={tenth:.3g}/min,unusual={tenth:.3g}/min"  # as in `auto`
+FAIR_SHARE = "limit={rate:.3g}/min,per=name"
 
 
 def write_halves(capture, folder):
@@ -51,7 +55,7 @@ def line_for_share(capture, form):
     wanted = SHARE * capture.input.spans
     number = 60 * wanted / capture.input.seconds / len(capture.operations)
     for _ in range(8):
-        result = run(capture, load(line := form.format(number)))
+        result = run(capture, load(line := form.format(rate=number, tenth=number / 10)))
         ratio = wanted / result.probability.sum()
         if abs(ratio - 1) < 0.02:
             break
@@ -83,10 +87,38 @@ FIGURES = {
     "  error, % ": lambda s: 100 * s.edge_error.policy,
     "  head's ": lambda s: 100 * s.edge_error.head,
     "span total: gain": lambda s: s.total_error.head / s.total_error.policy,
+    "total durations: gain": lambda s: s.duration_error.head / s.duration_error.policy,
+    "  error, %  ": lambda s: 100 * s.duration_error.policy,
+    "  head's  ": lambda s: 100 * s.duration_error.head,
+    "p99: gain": lambda s: s.p99_error.head / s.p99_error.policy,
+    "  error, %   ": lambda s: 100 * s.p99_error.policy,
+    "  head's   ": lambda s: 100 * s.p99_error.head,
     "operations seen, %": lambda s: 100 * s.policy.operations_seen,
     "  by head": lambda s: 100 * s.head.operations_seen,
-    "traces complete, %": lambda s: 100 * s.policy.complete_traces,
+    "traces whole, %": lambda s: 100 * s.policy.whole_traces,
+    "entries with one, %": lambda s: 100 * s.whole_entries.policy,
+    "  by head ": lambda s: 100 * s.whole_entries.head,
 }
+
+
+def marked_whole(capture, result):
+    """The share of entry operations with a marked trace, and of those traces that are whole."""
+    trace = capture.traces.trace
+    marked = [e.row for e in result.exports if e.added_attributes.get(REASON) == "whole"]
+    entries = set(capture.operation[capture.tree.context_parent == NONE])
+    lost = np.bincount(trace) - np.bincount(
+        trace[[export.row for export in result.exports]], minlength=capture.input.traces
+    )
+    return len(entries & set(capture.operation[marked])) / len(entries), np.mean(
+        lost[trace[marked]] == 0
+    )
+
+
+def slowest_kept(capture, result):
+    """The mean probability of the slowest span of each operation with 100 spans or more."""
+    operations = (rows for rows in rows_by(capture.operation) if len(rows) >= 100)
+    durations = capture.traces.duration
+    return fmean(result.probability[rows[durations[rows].argmax()]] for rows in operations)
 
 
 def show(title, *simulations):
@@ -94,15 +126,22 @@ def show(title, *simulations):
     for label, figure in FIGURES.items():
         values = [figure(simulation) for simulation in simulations]
         spread = f"  ({min(values):.2f} to {max(values):.2f})" if len(values) > 1 else ""
-        print(f"    {label:20}{fmean(values):7.2f}{spread}", flush=True)
+        print(f"    {label:22}{fmean(values):7.2f}{spread}", flush=True)
 
 
 def main(path, seeds, folder):
     print(path.name)
     with open_capture([path]) as capture:
-        for form in (FAIR_SHARE, EACH):
-            line, result = line_for_share(capture, form)
+        lines = [line_for_share(capture, form) for form in (FAIR_SHARE, EACH, WHOLE_AND_UNUSUAL)]
+        for line, result in (*lines, ("auto", run(capture, load("auto")))):
             show(f"{line} in every service", compare(capture, result))
+            head = result.probability.mean()
+            print(f"    slowest span kept: {slowest_kept(capture, result):.1%}, by head {head:.1%}")
+            if result.policies[0].whole:
+                with_mark, whole = marked_whole(capture, result)
+                print(
+                    f"    entries with a mark: {with_mark:.1%}; of the marked, whole: {whole:.1%}"
+                )
         first, second = write_halves(capture, folder)
     with open_capture([second]) as unseen:
         show("suggest from the first half, on the second", judged(first, unseen))

@@ -1,4 +1,4 @@
-"""Single traces: the most complete ones, and one of them as a tree."""
+"""Single traces: the ones that lost the least, and one of them as a tree."""
 
 import re
 from collections import defaultdict
@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
-from ..wire.attributes import SKIPPED_SPANS
+from ..wire.attributes import REAL_PARENT, REASON, SKIPPED_SPANS
 from ..wire.threshold import index_of
 from .diagnostics.unmatched_filters import FilterMatches
 from .engines import local
 from .measures import Traces
-from .model.arrays import Array, run_starts
+from .model.arrays import Array, decode_ids, run_starts, to_numpy
 from .model.table import ERROR, KINDS, STATUSES, Wanted
 from .model.times import TimeRange
 from .query.selection import Selection
@@ -23,6 +23,8 @@ from .sources import SpanReader
 from .traces.ancestry import find_rows
 from .traces.chains import NONE, on_cycles
 from .traces.trace_batch import TraceBatch
+
+_ATTRIBUTES = (SKIPPED_SPANS, REAL_PARENT, REASON)
 
 
 class TraceSummary(NamedTuple):
@@ -63,19 +65,22 @@ class TreeLine(NamedTuple):
     begins_segment: bool
 
 
-def most_complete(
-    reader: SpanReader, selection: Selection, limit: int
+def least_sampled(
+    reader: SpanReader, selection: Selection, limit: int, only_whole: bool = False
 ) -> tuple[list[TraceSummary], list[str]]:
     """The matching traces that have the highest randomness, and so lost the least; and warnings."""
     measure, seen = Traces(selection), FilterMatches()
-    attributes = [*dict.fromkeys([*measure.attributes, SKIPPED_SPANS])]
+    attributes = [*dict.fromkeys([*measure.attributes, *_ATTRIBUTES])]
     best: list[TraceSummary] = []
     for table in local.tables(reader, Wanted(attributes), selection.times):
         traces = TraceBatch(table, attributes)
         seen.add(FilterMatches.in_traces(traces, [measure]))
         randomness = np.zeros(len(traces.trace_ids), np.uint64)
         np.maximum.at(randomness, traces.trace, _assured_randomness(traces))
-        matching = np.unique(traces.trace[selection.matches(traces)])
+        matches = selection.matches(traces)
+        if only_whole:
+            matches = matches & _in_whole_trace(traces, _parents(traces)[1])
+        matching = np.unique(traces.trace[matches])
         ids = traces.trace_ids.take(matching)
         ranked = pa.table({"randomness": randomness[matching], "id": ids})
         ranked = ranked.sort_by([("randomness", "descending"), ("id", "descending")])[:limit]
@@ -90,7 +95,7 @@ def tree(
 ) -> tuple[TraceSummary, list[TreeLine]]:
     """The trace whose id is or begins so, with each span before its children.
 
-    `times` says where to look, which spares a server much. The trace is shown whole.
+    `times` says where to look, which spares a server much. The trace is shown with all that it has.
     """
     digits = trace_id.strip().lower()
     if not re.fullmatch("[0-9a-f]{1,32}", digits):
@@ -98,7 +103,7 @@ def tree(
     pattern = f"^(0{{16,}})?{digits}|^{digits:0>32}"  # Jaeger leaves out leading zeros
     table = pa.Table.from_batches(
         batch.filter(pc.match_substring_regex(batch["trace_id"], pattern))
-        for batch in reader.batches(Wanted([SKIPPED_SPANS]), times)
+        for batch in reader.batches(Wanted(_ATTRIBUTES), times)
     )
     within = np.broadcast_to(times.holds(table["start"].to_numpy()), len(table))
     found = pc.unique(table["trace_id"].filter(within)).to_pylist()
@@ -107,7 +112,7 @@ def tree(
     if len(found) > 1 and digits.zfill(32) not in found:
         raise InputError(f"the ids of {len(found):,} traces begin with {digits}: give more digits")
     chosen = found[0] if len(found) == 1 else digits.zfill(32)
-    traces = TraceBatch(table.filter(pc.equal(table["trace_id"], chosen)), [SKIPPED_SPANS])
+    traces = TraceBatch(table.filter(pc.equal(table["trace_id"], chosen)), _ATTRIBUTES)
     return next(_listed(traces)), list(_nodes(traces))
 
 
@@ -119,17 +124,30 @@ def _assured_randomness(traces: TraceBatch) -> Array:
 def _parents(traces: TraceBatch) -> tuple[Array, Array]:
     """Each span's parent in the tree, and the spans skipped on the way there.
 
-    Unlike in `Ancestry`, this may be a span that only a boost kept.
+    Unlike in `Ancestry`, this may be a span that only a boost kept. A span that was exported under
+    another parent goes back to its real one, if a boost has kept that since.
     """
     ancestry = traces.ancestry
-    (named,) = find_rows(traces.trace, traces.span_id, traces.parent_id)
+    noted = traces.attribute(REAL_PARENT)
+    noted = pc.if_else(pc.match_substring_regex(noted, r"\A[0-9a-f]{16}\z"), noted, None)
+    real_parent_id = decode_ids(noted.fill_null("0" * 16))
+    named, real = find_rows(traces.trace, traces.span_id, traces.parent_id, real_parent_id)
     parent = np.where(named == NONE, ancestry.parent, named)
     skipped = np.where(parent == ancestry.parent, ancestry.skipped, 0)
     skipped += (parent == NONE) & traces.states.column(lambda s: s.begins_segment)
     noted = traces.attribute(SKIPPED_SPANS)
     noted = pc.if_else(pc.match_substring_regex(noted, r"\A[0-9]{1,9}\z"), noted, None)
     skipped = pc.coalesce(noted.cast(pa.int64()), pa.array(skipped)).to_numpy()
+    parent, skipped = np.where(real == NONE, parent, real), np.where(real == NONE, skipped, 0)
     return np.where(on_cycles(parent), NONE, parent), skipped
+
+
+def _in_whole_trace(traces: TraceBatch, skipped: Array) -> Array:
+    """A service that ignores the floor may leave a gap, or a report of dropped spans."""
+    marked = to_numpy(pc.equal(traces.attribute(REASON), "whole").fill_null(False))
+    has_gap = (skipped > 0) & ~marked & ~traces.ancestry.direct
+    lost_spans = has_gap | traces.states.column(lambda s: s.dropped > 0)
+    return np.asarray(traces.in_any(marked) & ~traces.in_any(lost_spans))
 
 
 def _listed(traces: TraceBatch) -> Iterator[TraceSummary]:

@@ -30,7 +30,21 @@ def print_simulation(simulation: Simulation, everything: bool, written_to: str |
     _print_input(simulation)
     print()
     rows = [[*row, ""] for row in _outcomes(simulation, simulation.policy, simulation.head)]
+    shares = {
+        "  of those with an error": simulation.whole_failures,
+        "entry operations with one": simulation.whole_entries,
+    }
+    rows += [
+        [label, format_share(s.policy), format_share(s.head), ""] for label, s in shares.items()
+    ]
     rows += [[label, *_errors(mean(simulation))] for label, mean in _MEANS.items()]
+    errors = {
+        "mean error of total durations": simulation.duration_error,
+        "mean error of p99": simulation.p99_error,
+    }
+    rows += [
+        [label, format_error(e.policy), format_error(e.head), ""] for label, e in errors.items()
+    ]
     print_table(["", "policy", "head sampling", "naive estimator"], rows, "<>>>")
     if simulation.excluded:
         spans = counted(simulation.excluded, "span")
@@ -97,7 +111,7 @@ def _outcomes(simulation: Simulation, *outcomes: Outcome) -> list[list[str]]:
         "bytes kept": lambda o: format_bytes(o.bytes),
         "error spans kept": lambda o: format_share(o.error_spans),
         "operations seen": lambda o: format_share(o.operations_seen),
-        "traces complete": lambda o: format_share(o.complete_traces),
+        "traces whole": lambda o: format_share(o.whole_traces),
     }
     return [[label, *map(show, outcomes)] for label, show in figures.items()]
 

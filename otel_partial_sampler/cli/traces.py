@@ -1,9 +1,10 @@
-"""List the most complete traces, or show one as a tree with its gaps marked.
+"""List the traces that lost the least, or show one as a tree with its gaps marked.
 
 A trace with index i has every span whose probability is at least 1/2^i. A long trace that was
 cut into segments has index 0, since each segment is sampled on its own.
 
 examples:
+  otel-partial traces spans.jsonl --whole
   otel-partial traces spans.jsonl --where status=error
   otel-partial traces spans.jsonl --id 4bf92f35
 """
@@ -27,11 +28,17 @@ if TYPE_CHECKING:
 _LISTED = ("trace_id", "index", "spans", "gaps", "errors", "start", "duration", "service", "name")
 _FIELDS = (*_LISTED, "segments")
 _DEEPEST_INDENT = 20
+_NONE_WHOLE = "no such trace is known to be whole: that takes `auto` or `whole` in every service"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_input(parser)
     parser.add_argument("--id", help="show the trace whose id is, or begins, so")
+    parser.add_argument(
+        "--whole",
+        action="store_true",
+        help="list only the traces that `whole` or `auto` kept whole",
+    )
     shared.add_selection(parser)
     parser.add_argument(
         "--top", metavar="N", type=int, default=20, help="how many to list; default: 20"
@@ -47,14 +54,18 @@ def run(arguments: argparse.Namespace) -> None:
     selection = Selection.parse(arguments.where, since=arguments.since, until=arguments.until)
     if arguments.top < 1:
         raise InputError("--top must be at least 1")
-    if arguments.id is not None and selection.where:
-        raise InputError("--id shows a whole trace, so it takes no --where")
+    if arguments.id is not None and (selection.where or arguments.whole):
+        raise InputError("--id shows all of one trace, so it takes no --where or --whole")
     nodes: list[TreeLine] = []
     unmatched: list[str] = []
     with show_progress() as progress:
         reader = SpanReader(arguments.paths, arguments.strict, progress)
         if arguments.id is None:
-            traces, unmatched = browsing.most_complete(reader, selection, arguments.top)
+            traces, unmatched = browsing.least_sampled(
+                reader, selection, arguments.top, arguments.whole
+            )
+            if arguments.whole and not traces and not unmatched:
+                unmatched = [_NONE_WHOLE]
         else:
             trace, nodes = browsing.tree(reader, arguments.id, selection.times)
             traces = [trace]

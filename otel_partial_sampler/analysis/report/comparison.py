@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import astuple
 from typing import Literal, NamedTuple
 
-from ..simulation.result import CountErrors, Simulation, excess
+from ..simulation.result import CountErrors, Errors, Simulation, excess
 from . import display
 from .charts import Dot
 
@@ -25,15 +26,20 @@ class Figure(NamedTuple):
 def figures(simulation: Simulation) -> dict[str, list[Figure]]:
     """By topic, and without those that the capture has no data for."""
     policy, head = simulation.policy, simulation.head
+    totals, p99 = simulation.duration_error, simulation.p99_error
     errors = {
         "Mean error per operation": simulation.operation_error,
         "Mean error per edge": simulation.edge_error,
         "Error of the span total": simulation.total_error,
+        "Mean error of total durations": Errors(totals.policy, totals.head, None),
+        "Mean error of p99": Errors(p99.policy, p99.head, None),
     }
     shares = {
         "Operations seen": (policy.operations_seen, head.operations_seen),
         "Error spans kept": (policy.error_spans, head.error_spans),
-        "Traces complete": (policy.complete_traces, head.complete_traces),
+        "Traces whole": (policy.whole_traces, head.whole_traces),
+        "Traces with an error that are whole": astuple(simulation.whole_failures),
+        "Entry operations with a whole trace": astuple(simulation.whole_entries),
     }
     costs = {
         "Spans kept": (display.count, policy.spans, head.spans),

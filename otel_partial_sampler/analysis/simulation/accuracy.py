@@ -1,15 +1,18 @@
-"""What estimates of counts will be like, worked out from every item's probability.
+"""What estimates will be like, worked out from every item's probability.
 
 An item is a span or a call. Items with one *draw* of randomness, that of a segment, are kept
 together: two of them both stay with the lower of their probabilities. So for a count, the paper's
 variance formula comes to the sum of min(w, w') - 1 over all ordered pairs of a draw's weights.
+For a total, each pair is multiplied by its two values.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Array, run_starts, spread
+from ..model.arrays import Array, run_starts, sums_before
+
+_SAMPLINGS = 100
 
 
 class Items(NamedTuple):
@@ -27,11 +30,35 @@ class Items(NamedTuple):
     def kept(self) -> Array:
         return self._sums(self.group, self.probability)
 
-    def variance(self) -> Array:
+    def variance(self, values: Array | None = None) -> Array:
+        """That of each group's count, or of its total of these values."""
         order, starts = self._runs(self.draw)
-        rarer = np.arange(len(order)) - spread(starts, starts, len(order))
+        value = np.ones(len(order)) if values is None else values[order]
         # An item has the lighter weight in its pair with itself, and in two with each rarer one.
-        return self._sums(self.group[order], (2 * rarer + 1) * (1 / self.probability[order] - 1))
+        pairs = value * (value + 2 * sums_before(value, starts))
+        return self._sums(self.group[order], pairs * (1 / self.probability[order] - 1))
+
+    def total_error(self, values: Array) -> float | None:
+        """The mean over the groups of the relative standard error of a total."""
+        return _mean_ratio(np.sqrt(self.variance(values)), self._sums(self.group, values))
+
+    def percentile_error(self, values: Array, share: float, seed: int) -> float | None:
+        """Likewise, as the root mean square over samplings. A group that is missed gives 0."""
+        if not len(values):
+            return None
+        order = np.lexsort((values, self.group))
+        group, draw, probability, value = (
+            column[order] for column in (self.group, self.draw, self.probability, values)
+        )
+        truth = _percentiles(self.groups, group, np.ones(len(order)), value, share)
+        random, squares = np.random.default_rng(abs(seed)), np.zeros(self.groups)
+        for _ in range(_SAMPLINGS):
+            kept = np.flatnonzero(random.random(draw.max() + 1)[draw] < probability)
+            found = _percentiles(
+                self.groups, group[kept], 1 / probability[kept], value[kept], share
+            )
+            squares += (found - truth) ** 2
+        return _mean_ratio(np.sqrt(squares / _SAMPLINGS), truth)
 
     def whole_trace_variance(self, probability: Array | float) -> Array:
         """Where a trace counts whole or not at all, with one probability or one for each trace."""
@@ -58,6 +85,19 @@ class Items(NamedTuple):
 
     def _sums(self, group: Array, values: Array) -> Array:
         return np.bincount(group, values, minlength=self.groups).astype(float)
+
+
+def _percentiles(groups: int, group: Array, weight: Array, value: Array, share: float) -> Array:
+    """The items come in order of group and value."""
+    starts, found = run_starts(group), np.zeros(groups)
+    limit = share * np.bincount(group, weight, groups)[group]
+    below = sums_before(weight, starts) < limit * (1 - 1e-12)
+    np.maximum.at(found, group[below], value[below])
+    return found
+
+
+def _mean_ratio(errors: Array, truths: Array) -> float | None:
+    return float((errors[truths > 0] / truths[truths > 0]).mean()) if truths.any() else None
 
 
 def rows_by(code: Array) -> list[Array]:

@@ -1,5 +1,6 @@
 """A replay's cost and accuracy, beside head sampling and the naive estimator."""
 
+from collections.abc import Callable
 from math import isnan
 from statistics import fmean
 
@@ -17,8 +18,9 @@ from .accuracy import Items, all_kept, rows_by
 from .capture import Capture
 from .output import added_bytes
 from .replay import Replay
-from .result import Cost, CountErrors, Errors, Outcome, Service, Simulation
+from .result import Cost, CountErrors, Errors, Outcome, Pair, Service, Simulation
 from .unreached_rules import unreached_rules
+from .wholeness import Wholeness
 
 _HEAD_TRACESTATE = len(',"traceState":"ot=th:f000"')
 
@@ -30,22 +32,24 @@ def compare(capture: Capture, replay: Replay) -> Simulation:
 
     kept = np.zeros(len(traces), bool)
     kept[[export.row for export in replay.exports]] = True
-    policy = _Sampling(capture, probability, draw, kept, added_bytes(replay.exports))
+    policy = _Sampling(capture, replay, probability, draw, kept, added_bytes(replay.exports))
     head_keeps = replay.trace_randomness[traces.trace] >= NEVER * (1 - head_probability)
     uniform = np.full(len(traces), head_probability)
-    head = _Sampling(capture, uniform, traces.trace, head_keeps, _HEAD_TRACESTATE)
-    everything = _Sampling(capture, np.ones(len(traces)), draw, np.ones(len(traces), bool), 0)
+    head = _Sampling(capture, replay, uniform, traces.trace, head_keeps, _HEAD_TRACESTATE)
+    ones = np.ones(len(traces))
+    everything = _Sampling(capture, replay, ones, draw, ones > 0, 0)
 
-    # Spans that no trace ever shows do not make one incomplete for the naive estimator.
-    complete = all_kept(traces.trace, draw, np.where(probability > 0, probability, 1))
-    # A trace of many segments is all but never complete, and leaves that estimator with nothing.
-    complete[complete < 1 / NEVER] = np.nan
+    def pair(figure: Callable[[_Sampling], float | None]) -> Pair:
+        return Pair(figure(policy), figure(head))
+
+    # A trace of many segments is all but never whole, and leaves the naive estimator with nothing.
+    whole = np.where(policy.wholeness.chance < 1 / NEVER, np.nan, policy.wholeness.chance)
 
     def rows(labels: list[dict[str, str]], truth: Array, items: Items) -> list[CountErrors]:
         variances = (
             items.variance(),
             items.whole_trace_variance(head_probability or 1.0),
-            items.whole_trace_variance(complete),
+            items.whole_trace_variance(whole),
         )
         columns = truth, items.number(), items.kept(), np.sqrt(variances).T
         found = [
@@ -86,14 +90,24 @@ def compare(capture: Capture, replay: Replay) -> Simulation:
             *unreached_rules(capture, replay),
             *_requests_cut_short(replay),
         ],
+        whole_entries=pair(lambda sampling: sampling.wholeness.of_entry_operations()),
+        whole_failures=pair(lambda sampling: sampling.wholeness.of_failures()),
+        duration_error=pair(_Sampling.duration_error),
+        p99_error=pair(_Sampling.p99_error),
     )
 
 
 class _Sampling:
-    """One way to sample the capture."""
+    """One way to sample the capture. Spans that the replay can never keep are in no error."""
 
     def __init__(
-        self, capture: Capture, probability: Array, draw: Array, kept: Array, added_bytes: float
+        self,
+        capture: Capture,
+        replay: Replay,
+        probability: Array,
+        draw: Array,
+        kept: Array,
+        added_bytes: float,
     ) -> None:
         self._capture = capture
         self._second = capture.tree.start // SECOND
@@ -101,10 +115,21 @@ class _Sampling:
         self._draw = draw
         self._kept = kept
         self._added_bytes = added_bytes
+        self._seed, self._estimable = replay.seed, replay.probability > 0
+        self._durations = capture.traces.duration[self._estimable].astype(float)
+        self.wholeness = Wholeness(capture, self._estimable, draw, probability)
 
-    def items(self, group: Array) -> Items:
+    def items(self, group: Array, spans: Array | None = None) -> Items:
         columns = group, self._capture.traces.trace, self._draw, self._probability
-        return Items(group.max() + 1, *(column[self._probability > 0] for column in columns))
+        spans = self._probability > 0 if spans is None else spans
+        return Items(group.max() + 1, *(column[spans] for column in columns))
+
+    def duration_error(self) -> float | None:
+        return self.items(self._capture.operation, self._estimable).total_error(self._durations)
+
+    def p99_error(self) -> float | None:
+        items = self.items(self._capture.operation, self._estimable)
+        return items.percentile_error(self._durations, 0.99, self._seed)
 
     def cost(self, rows: Array) -> Cost:
         probability = self._probability[rows]
@@ -121,6 +146,7 @@ class _Sampling:
             error_spans=float(failed.mean()) if len(failed) else None,
             operations_seen=float(self.items(capture.operation).seen().mean()),
             complete_traces=float(all_kept(traces.trace, self._draw, probability).mean()),
+            whole_traces=self.wholeness.of_traces(),
         )
 
 

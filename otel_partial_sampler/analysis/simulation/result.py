@@ -3,7 +3,7 @@
 Figures are expected values, except `busiest_second` and `sampled`, which come from the one
 sampling that the seed drew. An error is a relative standard error, and None where there is
 nothing to estimate. `head` is head sampling that keeps as many spans as the policy, and `naive`
-is the estimator that uses only the traces that the policy left complete.
+is the estimator that uses only the traces that the policy left whole.
 """
 
 from dataclasses import dataclass
@@ -39,12 +39,20 @@ class Cost:
 
 @dataclass(frozen=True)
 class Outcome(Cost):
-    """The first three are shares, from 0 to 1."""
+    """Its own fields are shares, from 0 to 1."""
 
     error_spans: float | None
     """None if the capture has none."""
     operations_seen: float
     complete_traces: float
+    """Unlike `whole_traces`, without any trace that has a span of probability 0."""
+    whole_traces: float | None = None
+
+
+@dataclass(frozen=True)
+class Pair:
+    policy: float | None = None
+    head: float | None = None
 
 
 @dataclass(frozen=True)
@@ -109,3 +117,11 @@ class Simulation:
     operations: list[CountErrors]
     edges: list[CountErrors]
     warnings: list[str]
+    whole_entries: Pair = Pair()
+    """The share of entry operations that have a whole trace."""
+    whole_failures: Pair = Pair()
+    """The share of the traces with an error that are whole."""
+    duration_error: Pair = Pair()
+    """Of an operation's total duration: the mean over the operations."""
+    p99_error: Pair = Pair()
+    """Likewise."""
