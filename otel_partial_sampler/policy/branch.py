@@ -82,10 +82,11 @@ class Branch:
             probability = self._call(self._function, span)
         rarity = 1.0
         if self.shares is not None:
-            rarity = self.shares.rarity(self._key(name, attributes or {}, surroundings), spans)
+            key = self._key(name, kind, attributes or {}, surroundings)
+            rarity = self.shares.rarity(key, spans)
         elif self.each is not None:
             if room is None:
-                room = self.each.room(self._key(name, attributes or {}, surroundings), spans)
+                room = self.each.room(self._key(name, kind, attributes or {}, surroundings), spans)
             if room < probability:
                 probability = room
             elif probability:

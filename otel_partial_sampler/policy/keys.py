@@ -7,15 +7,18 @@ probability must not depend on what was kept.
 
 from collections.abc import Callable, Hashable
 
+from opentelemetry.trace import SpanKind
+
+from .conventions import RENAMED_VALUES, fallback_for
 from .matching import Attributes, Surroundings, path_of
 from .model import Quota
 
-KeyOf = Callable[[str, Attributes, Surroundings], Hashable]
+KeyOf = Callable[[str, SpanKind | None, Attributes, Surroundings], Hashable]
 
 BUILT_IN: dict[str, KeyOf] = {
-    "name": lambda name, attributes, surroundings: str(name),
-    "path": lambda name, attributes, surroundings: path_of(name, attributes),
-    "caller": lambda name, attributes, surroundings: surroundings.caller,
+    "name": lambda name, kind, attributes, surroundings: str(name),
+    "path": lambda name, kind, attributes, surroundings: path_of(name, attributes),
+    "caller": lambda name, kind, attributes, surroundings: surroundings.caller,
 }
 """The words of `per` that are not an attribute's name."""
 
@@ -38,9 +41,9 @@ def attribute_keys(*quotas: Quota) -> tuple[str, ...]:
 
 def key_reader(keys: tuple[str, ...]) -> KeyOf:
     if set(keys) == {"name", "caller"}:  # The usual pair is worth a third of the time.
-        return lambda name, attributes, surroundings: (name, surroundings.caller)
+        return lambda name, kind, attributes, surroundings: (name, surroundings.caller)
     if keys == ("caller",):  # In policies from before stamps, this means an attribute.
-        return lambda name, attributes, surroundings: (
+        return lambda name, kind, attributes, surroundings: (
             str(attributes["caller"]) if "caller" in attributes else surroundings.caller
         )
     readers = [BUILT_IN.get(key) or _attribute_reader(key) for key in keys]
@@ -50,12 +53,21 @@ def key_reader(keys: tuple[str, ...]) -> KeyOf:
 
 
 def _attribute_reader(key: str) -> KeyOf:
-    def read(name: str, attributes: Attributes, surroundings: Surroundings) -> str | None:
+    fallback, stable = fallback_for(key), RENAMED_VALUES.get(key)
+
+    def read(
+        name: str, kind: SpanKind | None, attributes: Attributes, surroundings: Surroundings
+    ) -> str | None:
         value = attributes.get(key)
+        if value is None and fallback:
+            value = fallback(attributes, kind)
         if value is None:
             value = surroundings.inherited.get(key)
         if value is None:
             value = surroundings.baggage.get(key)
-        return None if value is None else str(value)  # Baggage has the tenant 7 as "7".
+        if value is None:
+            return None
+        text = str(value)  # Baggage has the tenant 7 as "7".
+        return stable.get(text, text) if stable else text
 
     return read

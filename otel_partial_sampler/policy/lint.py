@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import cast
 
+from .boosts import boosts_of
 from .keys import attribute_keys, keys_of, reads_caller
 from .model import Match, Policy, Quota, is_limited
 
@@ -28,7 +29,11 @@ def lint(policy: Policy) -> Iterator[str]:
         if key in _NO_ATTRIBUTES:
             yield f"'{key}' is no attribute, so the sampler never sees it."
         elif key in late:
-            yield f"'{key}' is set after a span's start, so the sampler never sees it."
+            there = " on their spans" if late[key] else ""
+            yield (
+                f"'{key}' is set after a span's start{late[key]}, "
+                f"so the sampler never sees it{there}."
+            )
         elif re.fullmatch(_RESOURCE_KEYS, key):
             yield f"'{key}' belongs to the resource, so the sampler never sees it."
         elif stray := re.search(_STRAY_CHARACTER, key):
@@ -44,20 +49,30 @@ def lint(policy: Policy) -> Iterator[str]:
         yield "No span has a caller: stamps are ignored under trust_callers: false."
 
     fixed = policy.probability if not is_limited(policy) and not policy.rules else None
-    for number, boost in enumerate(policy.boost):
+    boosts = boosts_of(policy)
+    for label, boost in boosts.items():
         if boost.match:
-            yield from _match(f"boost[{number}]", boost.match, boost, policy)
+            yield from _match(label, boost.match, boost, policy)
         if isinstance(fixed, float) and cast(float, boost.probability) <= fixed:
-            yield f"boost[{number}] adds nothing: it can only raise a span's probability."
-    if policy.boost and policy.probability == 0:
+            yield f"{label} adds nothing: it can only raise a span's probability."
+    if boosts and policy.probability == 0:
         yield "With probability 0, calls and depths leave boosted spans out."
     if any(quota.probability == "parent" and is_limited(quota) for quota in quotas):
         yield "If a caller sends no threshold, the spans that the limit drops cannot be counted."
 
 
-def attributes_set_too_late(policy: Policy) -> list[str]:
-    """Those that it reads at a span's start, and that instrumentations are known to set later."""
-    return [key for key in _read_at_start(policy) if re.fullmatch(SET_AFTER_START, key)]
+def attributes_set_too_late(policy: Policy) -> dict[str, str]:
+    """Those that it reads at a span's start, and that instrumentations are known to set later.
+
+    Where only some do so, the value is a phrase that names them.
+    """
+    late = {}
+    for key in _read_at_start(policy):
+        if re.fullmatch(SET_AFTER_START, key):
+            late[key] = ""
+        elif key.startswith("db."):
+            late[key] = " by the DB-API, SQLAlchemy and Redis instrumentations"
+    return late
 
 
 def _unbounded_keys(policy: Policy) -> Iterator[str]:

@@ -2,13 +2,15 @@
 
 import fnmatch
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from types import MappingProxyType
 from typing import NamedTuple, cast
 
 from opentelemetry.trace import SpanKind
 
 from ..wire.stamp import hash_meant_by
+from .conventions import RENAMED_VALUES, Reader, fallback_for
 from .model import Match, Parent
 
 Attributes = Mapping[str, object]
@@ -58,7 +60,8 @@ class Matcher:
         if match.path and not match.kind:
             # `/health` means requests that we serve, not ones that we send while serving others.
             self._kinds = tuple(kind for kind in SpanKind if kind is not SpanKind.CLIENT)
-        self._attributes, self._baggage = _tests(match.attributes), _tests(match.baggage)
+        self._attributes = tuple(_attribute_test(*each) for each in _patterns(match.attributes))
+        self._baggage = tuple((key, _wildcards(texts)) for key, texts in _patterns(match.baggage))
         self._callers = frozenset(map(hash_meant_by, match.caller))
         self._any_caller = "*" in match.caller
 
@@ -76,8 +79,10 @@ class Matcher:
             return False
         if self._parents and parent not in self._parents:
             return False
-        for key, test in self._attributes:
+        for key, test, fallback in self._attributes:
             value = attributes.get(key)
+            if value is None and fallback:
+                value = fallback(attributes, kind)
             if value is None or not _passes(value, test):
                 return False
         if self._callers:
@@ -94,9 +99,15 @@ class Matcher:
         return True
 
 
-def _tests(wanted: Attributes | None) -> tuple[tuple[str, _Test], ...]:
-    patterns = cast(Mapping[str, Iterable[str]], wanted or {})
-    return tuple((key, _wildcards(texts)) for key, texts in patterns.items())
+def _patterns(wanted: Attributes | None) -> Iterable[tuple[str, Sequence[str]]]:
+    return cast(Mapping[str, Sequence[str]], wanted or {}).items()
+
+
+def _attribute_test(key: str, patterns: Sequence[str]) -> tuple[str, _Test, Reader | None]:
+    """A pattern that matches a renamed value, such as `mssql`, also matches its other spelling."""
+    test = _wildcards(patterns)
+    renamed = (pair for pair in RENAMED_VALUES.get(key, {}).items() if any(map(test, pair)))
+    return key, _wildcards(chain(patterns, *renamed)), fallback_for(key)
 
 
 def _passes(value: object, test: _Test) -> bool:

@@ -10,6 +10,7 @@ from ..wire.stamp import hash_of
 from . import floors
 from .boosts import boosts_of, matches_only_tops, ready_boost, spans_needed
 from .branch import Branch
+from .conventions import fallback_for
 from .jaeger import PerOperation
 from .keys import attribute_keys, reads_caller
 from .limit import Clock
@@ -78,7 +79,7 @@ class Plan:
         self.floor_spans = floor_spans(policy) or _NO_SPLIT
         self.has_followers = any(each.follows_parent for each in self.branches)
         quotas = [each.quota for each in self.branches]
-        self.inherited_keys = attribute_keys(*quotas)
+        self.inherited_keys = tuple((key, fallback_for(key)) for key in attribute_keys(*quotas))
         self.reads_baggage = policy.trust_callers and any(map(_reads_baggage, quotas))
         self.needs_surroundings = bool(self.inherited_keys) or self.reads_baggage
         needs_parent = self.default.follows_parent or self.default.has_function or policy.whole

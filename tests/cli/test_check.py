@@ -20,6 +20,8 @@ def test_a_policy_is_explained(capsys):
         "note      Dropped spans are recorded until they end, in case a boost applies.",
         "note      Callers' flags and tracestate entries are ignored.",
         "note      A span without 'tenant' takes it from how its local ancestors started.",
+        "warning   'db.system' is set after a span's start by the DB-API, SQLAlchemy and Redis "
+        "instrumentations, so the sampler never sees it on their spans.",
     ]
 
 

@@ -89,3 +89,39 @@ def test_rules_by_service_need_its_name(name, caplog, monkeypatch):
     monkeypatch.delenv("OTEL_SERVICE_NAME", raising=False)
     serve({"rules": [{"match": {"service": "cart"}, "probability": 0}]}, 5, service=name)
     assert ["has no name" in message for message in caplog.messages] == [True] * (name is None)
+
+
+def boosting(key, **match):
+    return {"probability": "1/64", "boost": [{"match": {"attributes": {key: "x"}, **match}}]}
+
+
+def test_a_boosts_attribute_that_no_span_ends_with_is_named_once_after_many(caplog):
+    serve(boosting("http.staus_code"), 4900)
+    assert not caplog.messages
+    serve(boosting("http.staus_code"), 5100)
+    assert [message[:71] for message in caplog.messages] == [
+        "boost[0] has matched no span, because none has ended with 'http.staus_c"
+    ]
+
+
+def test_a_boost_is_no_mistake_if_only_its_value_or_its_spans_are_rare(caplog):
+    with_status = lambda span: span.set_attribute("http.status_code", 200)  # noqa: E731
+    serve(boosting("http.response.status_code"), 5100, with_status)
+    serve(boosting("refund.reason", name="refund"), 5100)
+    assert not caplog.messages
+
+
+def test_an_error_type_is_missed_only_on_failed_spans(caplog):
+    serve(boosting("error.type"), 5100)
+    assert not caplog.messages
+    serve(boosting("error.type"), 5100, lambda span: span.set_status(StatusCode.ERROR))
+    assert ["'error.type'" in message for message in caplog.messages] == [True]
+
+
+def test_the_other_conventions_name_counts_as_the_attribute(caplog):
+    old = lambda number: {"attributes": {"http.method": "GET"}}  # noqa: E731
+    serve("each=5/s,per=http.request.method", 1200, start=old)
+    assert not caplog.messages
+    policy = {"rules": [{"match": {"attributes": {"db.system.name": "redis"}}, "probability": 0}]}
+    serve(policy, 100, lambda span: span.set_attribute("db.system", "redis"))
+    assert ["'db.system.name' is set only after" in m for m in caplog.messages] == [True]

@@ -53,3 +53,14 @@ def test_what_a_capture_cannot_show_is_said(capture, match, says):
     spans = [span(1, 1, attributes={"http.request.header.debug": "1"})]
     result = simulate(capture(spans), {"rules": [{"match": match, "limit": 5}]})
     assert [says in warning for warning in result["warnings"]] == [True]
+
+
+def test_a_replay_and_its_warnings_know_the_other_conventions_names(capture):
+    spans = [span(1, 1, attributes={"http.method": "GET", "http.status_code": "429"})]
+    boosts = [{"match": {"attributes": {key: 429}}} for key in ("http.response.status_code", "cod")]
+    policy = {"probability": "1/8", "limit": 5, "per": "http.request.method", "boost": boosts}
+    result = simulate(capture(spans), policy)
+    assert kept(result) == {("web", "work"): 1}
+    assert result["warnings"] == [
+        "in the policy, boost[1] applied to no span: none has the attribute 'cod'"
+    ]

@@ -1,24 +1,32 @@
-"""Logs when a policy rests on something that the sampler cannot see at a span's start.
+"""Logs when a policy rests on something that the sampler cannot see.
 
 It looks at recorded spans alone, and at the first few thousand, so dropped spans pay nothing. That
 is enough: a span with a rare key is the likeliest to be kept. No probability depends on any of it.
 """
 
+import re
 from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from opentelemetry.sdk.trace import ReadableSpan
+from opentelemetry.trace import StatusCode
 
+from ...policy.boosts import ReadyBoost
 from ...policy.branch import Branch
+from ...policy.conventions import names_of
 from ...policy.jaeger import PerOperation
 from ...policy.keys import key_reader
-from ...policy.matching import Attributes, Surroundings
+from ...policy.matching import Attributes, Matcher, Surroundings
 from ...policy.model import Boost, Match, Parent, Rule
 from ...policy.plan import Plan
 
 _WATCHED = 10_000  # recorded spans
 _ENOUGH_SPANS = 1000  # that a key decided on, before it is called missing
 _ENOUGH_CASES = 10  # of recorded spans that show the same trouble
+_ENOUGH_FOR_BOOSTS = 5000  # recorded spans. It is higher, since boosts are meant for rare spans.
+_ONLY_ON_FAILURES = r"(error|exception)\..+|db\.response\.status_code"
 
 _NO_KEY = {
     "path": "No span has had a path at its start, so per=%s tells none apart. Use per=name.",
@@ -34,6 +42,10 @@ _NO_ATTRIBUTE = (
 _LATE_ATTRIBUTE = (
     "%s has matched no span, because %r is set only after a span's start. Move the match to a "
     "boost, which is judged at a span's end, or send the value in baggage and match that."
+)
+_NO_ATTRIBUTE_AT_END = (
+    "%s has matched no span, because none has ended with %r. "
+    "Unless it is just rare, check its spelling, and that an instrumentation sets it."
 )
 _RENAMED = (
     "Spans are renamed after their start, such as %r to %r, and the policy sees only the first "
@@ -53,6 +65,8 @@ class Start(NamedTuple):
     name: str
     lacked: list[str]
     """The attributes that rules have yet to see, and did not see here."""
+    parent: Parent
+    surroundings: Surroundings
 
 
 class BlindSpots:
@@ -69,10 +83,18 @@ class BlindSpots:
             if isinstance(branch.quota, Rule)
             for key in branch.quota.match.attributes or ()
         }
+        self._unseen_at_end = {
+            (boost.branch, key): _without_attributes(boost, match, key)
+            for boost in plan.boosts
+            if (match := getattr(boost.branch.quota, "match", None))
+            for key in match.attributes or ()
+        }
+        watched = (*keys, *self._unseen_attributes, *(key for _, key in self._unseen_at_end))
+        self._names = {key: names_of(key) for key in watched}
         self._reads_names = any(map(_reads_names, branches))
         self._lacks_service = _lacks_service(plan)
         self._cases: Counter[tuple[str, str]] = Counter()
-        is_needed = keys or self._unseen_attributes or self._reads_names or self._lacks_service
+        is_needed = watched or self._reads_names or self._lacks_service
         self.spans_left = _WATCHED if is_needed else 0
 
     def started(
@@ -82,27 +104,39 @@ class BlindSpots:
         if self._lacks_service:
             self._log.warn(_NO_SERVICE)
         for key, read in self._unseen_keys.copy().items():
-            if read(name, attributes, surroundings) is not None:
+            if read(name, None, attributes, surroundings) is not None:
                 self._unseen_keys.pop(key, None)
             elif key != "caller" or parent == "remote":  # A front end rightly has no callers.
                 self._missed(key)
-        for key in self._unseen_attributes.keys() & attributes.keys():
+        for key in self._among(attributes, self._unseen_attributes):
             self._unseen_attributes.pop(key, None)
-        return Start(self, name, list(self._unseen_attributes))
+        return Start(self, name, list(self._unseen_attributes), parent, surroundings)
 
     def ended(self, start: Start, span: ReadableSpan) -> None:
         if self._reads_names and span.name != start.name and self._is_common("renamed"):
             self._log.warn(_RENAMED, start.name[:80], span.name[:80])
-        if not (start.lacked or self._unseen_keys):
+        if not (start.lacked or self._unseen_keys or self._unseen_at_end):
             return
         attributes = span.attributes or {}
-        for key in filter(attributes.__contains__, start.lacked):
+        for key in self._among(attributes, start.lacked):
             rule = self._unseen_attributes.get(key)
             if rule and not self._spans_of(rule) and self._is_common("late", key):
                 self._log.warn(_LATE_ATTRIBUTE, rule.label, key)
-        for key in filter(attributes.__contains__, list(self._unseen_keys)):
+        for key in self._among(attributes, self._unseen_keys):
             if all(isinstance(branch.quota, Boost) for branch in self._users_of(key)):
                 self._unseen_keys.pop(key, None)  # A boost reads its key at the end.
+        for (branch, key), boost in self._unseen_at_end.copy().items():
+            if self._among(attributes, [key]):
+                self._unseen_at_end.pop((branch, key), None)
+            elif _meets(boost, start, span):
+                spans = _WATCHED - self.spans_left
+                if self._is_common(branch.label, key) and spans >= _ENOUGH_FOR_BOOSTS:
+                    self._unseen_at_end.pop((branch, key), None)
+                    self._log.warn(_NO_ATTRIBUTE_AT_END, branch.label, key)
+
+    def _among(self, attributes: Attributes, keys: Iterable[str]) -> list[str]:
+        """The keys that a span has, under the old or the stable conventions."""
+        return [key for key in list(keys) if any(map(attributes.__contains__, self._names[key]))]
 
     def _missed(self, key: str) -> None:
         spans = sum(map(self._spans_of, self._users_of(key)))
@@ -119,6 +153,18 @@ class BlindSpots:
 
     def _spans_of(self, branch: Branch) -> int:
         return branch.kept + branch.dropped - self._spans_before[branch]
+
+
+def _without_attributes(boost: ReadyBoost, match: Match, key: str) -> ReadyBoost:
+    """Picks the spans that should have the key. For `error.type`, those are the failed ones."""
+    status = StatusCode.ERROR if re.fullmatch(_ONLY_ON_FAILURES, key) else boost.status
+    return boost._replace(status=status, matcher=Matcher(replace(match, attributes=None)))
+
+
+def _meets(boost: ReadyBoost, start: Start, span: ReadableSpan) -> bool:
+    about = span.name, span.kind, span.attributes or {}, start.parent, start.surroundings
+    has_status = boost.status in (None, span.status.status_code)
+    return has_status and boost.matcher is not None and boost.matcher.matches(*about)
 
 
 def _reads_names(branch: Branch) -> bool:

@@ -93,7 +93,7 @@ class PlanSampler(Sampler):
                 around = NO_SURROUNDINGS
                 if plan.needs_surroundings:
                     caller = trace.caller_of(parent_id) if remote else None
-                    around = surroundings_of(plan, parent, given, parent_context, caller)
+                    around = surroundings_of(plan, parent, kind, given, parent_context, caller)
                     state.surroundings = around
                 traces = self._local_traces
                 branch, boostable = decide(

@@ -4,6 +4,7 @@ from functools import lru_cache
 from types import MappingProxyType
 
 from opentelemetry.context import Context
+from opentelemetry.trace import SpanKind
 
 from ...policy.matching import NO_SURROUNDINGS, Attributes, Surroundings
 from ...policy.plan import Plan
@@ -14,6 +15,7 @@ from .state import SpanState
 def surroundings_of(
     plan: Plan,
     parent: SpanState | None,
+    kind: SpanKind,
     attributes: Attributes,
     context: Context | None,
     caller: str | None,
@@ -21,8 +23,10 @@ def surroundings_of(
     """Most spans add nothing to their parent's, and share that object."""
     above = NO_SURROUNDINGS if parent is None else parent.surroundings
     _, inherited, baggage = above
-    for key in plan.inherited_keys:
-        if (value := attributes.get(key)) is not None:
+    for key, fallback in plan.inherited_keys:
+        if (value := attributes.get(key)) is None and fallback:
+            value = fallback(attributes, kind)
+        if value is not None:
             inherited = {**inherited, key: value}
     # A span that is started in an extracted context does not pass the baggage on to its children.
     # So a span that has none takes its parent's.
