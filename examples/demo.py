@@ -1,9 +1,11 @@
-"""Runs the shop under load, and sets estimates from its sampled spans beside the true counts."""
+"""Runs the shop under load, with the policy `auto` in each of its three services.
+
+It sets estimates from the sampled spans beside the true counts, and shows two requests as trees.
+"""
 
 import argparse
 import contextlib
 import csv
-import itertools
 import os
 import random
 import signal
@@ -11,7 +13,6 @@ import socket
 import subprocess
 import sys
 import time
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -28,7 +29,6 @@ ROUTES = {
     "POST /checkout/<int:cart>": 4,
     "POST /refund/<int:cart>": 1,
 }
-SMALL_TENANT, BIG_TENANT = "tenant.id=corner-shop", "tenant.id=megastore"  # as baggage
 LOAD_SECONDS = 25  # on a slow machine, the load stops early
 
 
@@ -44,10 +44,8 @@ def service(name, folder, urls, **settings):
         "PORT": str(port),
         "OTEL_SERVICE_NAME": name,
         "OTEL_TRACES_SAMPLER": "partial",
-        "OTEL_PYTHON_PARTIAL_POLICY": str(SHOP / f"{name}.yaml"),
+        "OTEL_PYTHON_PARTIAL_POLICY": str(SHOP / "policy.yaml"),
         "OTEL_PROPAGATORS": "partial,baggage",
-        # Baggage is not exported. This copies it to an attribute, to count a tenant's spans by.
-        "OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SERVER_REQUEST": "baggage",
         "OTEL_TRACES_EXPORTER": "otlp_json_file",  # which writes to standard output
         "OTEL_METRICS_EXPORTER": "none",
         "OTEL_LOGS_EXPORTER": "none",
@@ -78,22 +76,25 @@ def is_up(url):
     return False
 
 
+def send(url, route, number):
+    """Returns whether the request failed, as one for a cart does if the stock fails."""
+    method, path = route.partition("<")[0].split()
+    answer = requests.request(method, f"{url}{path}{number}", timeout=30)
+    if answer.status_code != 502:
+        answer.raise_for_status()
+    return not answer.ok
+
+
 def send_load(url, count):
-    """Returns how many requests each tenant sent."""
+    """Returns how many of the requests failed."""
     deadline, numbers = time.monotonic() + LOAD_SECONDS, random.Random(1)
 
-    def send(route, number, tenant):
-        if time.monotonic() > deadline:
-            return None
-        method, path = route.partition("<")[0].split()
-        address, headers = f"{url}{path}{number}", {"baggage": tenant}
-        requests.request(method, address, headers=headers, timeout=30).raise_for_status()
-        return tenant
+    def send_in_time(route, number):
+        return time.monotonic() < deadline and send(url, route, number)
 
     routes = numbers.choices(list(ROUTES), list(ROUTES.values()), k=count)
-    tenants = itertools.cycle([BIG_TENANT] * 99 + [SMALL_TENANT])
     with ThreadPoolExecutor(4) as pool:
-        return Counter(pool.map(send, routes, numbers.choices(range(1000), k=count), tenants))
+        return sum(pool.map(send_in_time, routes, numbers.choices(range(1000), k=count)))
 
 
 def comparisons(truth, spans):
@@ -102,9 +103,8 @@ def comparisons(truth, spans):
 
     for route in ROUTES:
         yield f"frontend {route}", truth["frontend"].get(route), count(f"name={route}")
-    for size, tenant in ("big", BIG_TENANT), ("small", SMALL_TENANT):
-        own = count("service=frontend", f"http.request.header.baggage=*{tenant}*")
-        yield f"frontend, the {size} tenant", truth["tenants"][tenant], own
+    failed = count("service=frontend", "kind=server", "status=error")
+    yield "frontend requests that failed", truth["failed"], failed
     yield "cart requests", truth["cart"].get("requests"), count("service=cart", "kind=server")
     stock = truth["stock"]
     yield "stock requests", stock.get("requests"), count("service=stock", "kind=server")
@@ -124,12 +124,26 @@ def show(rows):
         print(f"{label:36}{true_count or 0:7,}{found}")
 
 
-def show_a_failed_request(command, spans):
-    failed = [command, "traces", spans, "--where", "service=stock", "--where", "status=error"]
-    listing = subprocess.run([*failed, "--format", "csv"], capture_output=True, text=True)
-    if trace := next(csv.DictReader(listing.stdout.splitlines()), None):
-        print("\nStock keeps 1 span in 4, but every span of a request that fails:", flush=True)
-        subprocess.run([command, "traces", spans, "--id", trace["trace_id"]], check=True)
+def traces_with(command, spans, *conditions):
+    where = [f"--where={condition}" for condition in conditions]
+    listing = subprocess.check_output([command, "traces", spans, *where, "--format=csv"], text=True)
+    return list(csv.DictReader(listing.splitlines()))
+
+
+def show_requests(command, spans):
+    def show_tree(title, traces):
+        if traces:
+            print(f"\n{title}", flush=True)
+            subprocess.run([command, "traces", spans, "--id", traces[0]["trace_id"]], check=True)
+
+    whole = traces_with(command, spans, "partial_sampler.reason=whole", "name=GET /cart/*")
+    ordinary = [trace for trace in whole if trace["errors"] == "0"]
+    show_tree("An ordinary request, found by partial_sampler.reason=whole:", ordinary)
+
+    # A low index means that few of its spans would have been kept, had it not failed.
+    failed = traces_with(command, spans, "partial_sampler.reason=error", "service=stock")
+    failed.sort(key=lambda trace: (-int(trace["errors"]), int(trace["gaps"]), int(trace["index"])))
+    show_tree("A failed request. Each service in which a span failed has kept its part:", failed)
 
 
 def main():
@@ -148,18 +162,18 @@ def main():
         for name in SERVICES:
             running.enter_context(service(name, folder, urls))
         print(f"Sending {arguments.requests:,} requests to frontend -> cart -> stock", flush=True)
-        tenants = send_load(urls["frontend"], arguments.requests)
+        failed = send_load(urls["frontend"], arguments.requests)
         truth = {
             name: requests.get(f"{url}/health", timeout=30).json() for name, url in urls.items()
         }
-    show(comparisons({**truth, "tenants": tenants}, spans))
+    show(comparisons({**truth, "failed": failed}, spans))
 
     command = os.path.relpath(BIN / "otel-partial")
-    show_a_failed_request(command, spans)
+    show_requests(command, spans)
     subprocess.run([command, "report", spans, "-o", report], check=True, stdout=subprocess.DEVNULL)
     print(f"\nThe spans are in {spans}, and a report on them is {report}. Try next:")
     print(f"  {command} estimate spans {spans} --by service,name")
-    print(f"  {command} traces {spans}")
+    print(f"  {command} traces {spans} --whole")
 
 
 if __name__ == "__main__":

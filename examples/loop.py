@@ -21,7 +21,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import requests
-from demo import BIN, ROUTES, SERVICES, service, show
+from demo import BIN, ROUTES, SERVICES, send, service, show
 
 from otel_partial_sampler.analysis import estimate
 
@@ -56,13 +56,12 @@ def send_round(url, cart_share, numbers):
     numbers.shuffle(routes)
     began = time.monotonic()
 
-    def send(position, route, number):
+    def send_on_time(position, route, number):
         time.sleep(max(began + position / REQUESTS_PER_SECOND - time.monotonic(), 0))
-        method, path = route.partition("<")[0].split()
-        requests.request(method, f"{url}{path}{number}", timeout=30).raise_for_status()
+        send(url, route, number)
 
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(send, range(count), routes, numbers.choices(range(1000), k=count)))
+        list(pool.map(send_on_time, range(count), routes, numbers.choices(range(1000), k=count)))
 
 
 def run_rounds(url, spans, policy):

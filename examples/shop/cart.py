@@ -1,11 +1,11 @@
-"""The middle service, in FastAPI. It asks for the stock of each item in a cart."""
+"""The middle service, in FastAPI. It asks the stock for each item in a cart, until one fails."""
 
 import os
 from collections import Counter
 
 import requests
 import uvicorn
-from fastapi import FastAPI
+from fastapi import FastAPI, HTTPException
 
 app = FastAPI()
 served = []
@@ -14,8 +14,13 @@ served = []
 @app.get("/cart/{cart}")
 def show(cart: int):
     served.append("requests")
-    urls = [f"{os.environ['STOCK_URL']}/stock/{cart + n}" for n in range(1 + cart % 3)]
-    return {"available": [requests.get(url, timeout=30).ok for url in urls]}
+    left = {}
+    for item in range(10 * cart, 10 * cart + 1 + cart % 3):
+        answer = requests.get(f"{os.environ['STOCK_URL']}/stock/{item}", timeout=30)
+        if not answer.ok:
+            raise HTTPException(502, "the stock is unknown")
+        left[item] = answer.json()["left"]
+    return {"left": left}
 
 
 @app.get("/health")

@@ -25,7 +25,8 @@ def product(product):
 @app.post("/checkout/<int:cart>")
 @app.post("/refund/<int:cart>")
 def cart(cart):
-    return requests.get(f"{os.environ['CART_URL']}/cart/{cart}", timeout=30).json()
+    answer = requests.get(f"{os.environ['CART_URL']}/cart/{cart}", timeout=30)
+    return answer.json(), answer.status_code
 
 
 @app.get("/health")

@@ -1,4 +1,4 @@
-"""The back service, in Flask with SQLite. One item in fifty makes it fail, after its query."""
+"""The back service, in Flask with SQLite. One item in 500 makes it fail, after its query."""
 
 import os
 import sqlite3
@@ -24,7 +24,7 @@ def stock(item):
     served.append("requests")
     served.append("queries")
     left = query("SELECT ? % 7", item)
-    if item % 50 == 0:
+    if item % 500 == 0:
         served.append("errors")
         return {"error": "the warehouse does not answer"}, 503
     return {"left": left}

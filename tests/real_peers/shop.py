@@ -26,7 +26,7 @@ def run_shop(folder, otlp_grpc, count=400):
                 "PORT": url.rpartition(":")[2],
                 "OTEL_SERVICE_NAME": name,
                 "OTEL_TRACES_SAMPLER": "partial",
-                "OTEL_PYTHON_PARTIAL_POLICY": EXAMPLES / "shop" / f"{name}.yaml",
+                "OTEL_PYTHON_PARTIAL_POLICY": EXAMPLES / "shop" / "policy.yaml",
                 "OTEL_PROPAGATORS": "partial,baggage",
                 "OTEL_TRACES_EXPORTER": "otlp,otlp_json_file",
                 "OTEL_EXPORTER_OTLP_ENDPOINT": otlp_grpc,
