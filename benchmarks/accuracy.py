@@ -14,19 +14,20 @@ from statistics import fmean
 import msgspec
 import numpy as np
 
-from otel_partial_sampler.analysis.simulation.accuracy import rows_by
+from otel_partial_sampler.analysis.simulation.accuracy import Items, rows_by
 from otel_partial_sampler.analysis.simulation.capture import open_capture
 from otel_partial_sampler.analysis.simulation.comparison import compare
 from otel_partial_sampler.analysis.simulation.output import write_spans
 from otel_partial_sampler.analysis.simulation.replay import replay
-from otel_partial_sampler.analysis.traces.chains import NONE
 from otel_partial_sampler.analysis.suggestion.suggest import Budget, suggest
+from otel_partial_sampler.analysis.traces.chains import NONE
+from otel_partial_sampler.analysis.traces.segments import draws_of
 from otel_partial_sampler.policy.loading import load, parse_file
 from otel_partial_sampler.wire.attributes import REASON
 
 SHARE = 1 / 16
 EACH = "each={rate:.3g}/min,per=name+caller"
-WHOLE_AND_UNUSUAL = EACH + ",whole={tenth:.3g}/min,unusual={tenth:.3g}/min"  # as in `auto`
+WHOLE_AND_UNUSUAL = EACH + ",whole={extra:.3g}/min,unusual={extra:.3g}/min"  # as in `auto`
 FAIR_SHARE = "limit={rate:.3g}/min,per=name"
 
 
@@ -55,7 +56,7 @@ def line_for_share(capture, form):
     wanted = SHARE * capture.input.spans
     number = 60 * wanted / capture.input.seconds / len(capture.operations)
     for _ in range(8):
-        result = run(capture, load(line := form.format(rate=number, tenth=number / 10)))
+        result = run(capture, load(line := form.format(rate=number, extra=number / 15)))
         ratio = wanted / result.probability.sum()
         if abs(ratio - 1) < 0.02:
             break
@@ -121,6 +122,18 @@ def slowest_kept(capture, result):
     return fmean(result.probability[rows[durations[rows].argmax()]] for rows in operations)
 
 
+def mean_p99_errors(capture, result):
+    """The policy's and head sampling's, where `simulate` gives the median over the operations."""
+    trace, durations = capture.traces.trace, capture.traces.duration.astype(float)
+    head = np.full(len(trace), result.probability.mean())
+    for draw, probability in (
+        (draws_of(trace, result.randomness), result.probability),
+        (trace, head),
+    ):
+        items = Items(len(capture.operations), capture.operation, trace, draw, probability)
+        yield items.percentile_errors(durations, 0.99, result.seed).mean()
+
+
 def show(title, *simulations):
     print(f"  {title}")
     for label, figure in FIGURES.items():
@@ -135,6 +148,11 @@ def main(path, seeds, folder):
         lines = [line_for_share(capture, form) for form in (FAIR_SHARE, EACH, WHOLE_AND_UNUSUAL)]
         for line, result in (*lines, ("auto", run(capture, load("auto")))):
             show(f"{line} in every service", compare(capture, result))
+            print(
+                "    mean error of p99: {:.0%}, by head {:.0%}".format(
+                    *mean_p99_errors(capture, result)
+                )
+            )
             head = result.probability.mean()
             print(f"    slowest span kept: {slowest_kept(capture, result):.1%}, by head {head:.1%}")
             if result.policies[0].whole:

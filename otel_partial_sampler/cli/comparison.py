@@ -40,7 +40,7 @@ def print_simulation(simulation: Simulation, everything: bool, written_to: str |
     rows += [[label, *_errors(mean(simulation))] for label, mean in _MEANS.items()]
     errors = {
         "mean error of total durations": simulation.duration_error,
-        "mean error of p99": simulation.p99_error,
+        "median error of p99": simulation.p99_error,
     }
     rows += [
         [label, format_error(e.policy), format_error(e.head), ""] for label, e in errors.items()

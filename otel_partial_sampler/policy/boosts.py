@@ -13,7 +13,7 @@ from ..wire.attributes import Reason
 from .branch import Branch
 from .limit import Clock
 from .matching import Matcher
-from .model import DEFAULT_LIMIT, Boost, Match, Parent, Policy, is_for_all_errors
+from .model import DEFAULT_LIMIT, Boost, Extra, Match, Parent, Policy, is_for_all_errors
 from .outcomes import Outcomes
 
 KindsByParent = dict[Parent, tuple[SpanKind, ...]]
@@ -25,7 +25,7 @@ MAX_HELD_SECONDS = 300
 _PARENTS: tuple[Parent, ...] = get_args(Parent)
 
 
-class Unusual(Boost):
+class Unusual(Boost, Extra):
     """The boost behind `unusual`. Its `each` counts outcomes, and its limit all that it keeps."""
 
 

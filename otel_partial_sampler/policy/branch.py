@@ -13,7 +13,7 @@ from .jaeger import LowerBounds, PerOperation
 from .keys import key_reader, keys_of
 from .limit import Clock, Limit
 from .matching import NO_SURROUNDINGS, Attributes, Surroundings
-from .model import DEFAULT_LIMIT, Function, Parent, Quota, SpanStart
+from .model import DEFAULT_LIMIT, Extra, Function, Parent, Quota, SpanStart
 from .shared import shared_cells
 
 _LOWEST_START = 1e-6  # A limit that replaces probability 0 starts here, so that it opens quickly.
@@ -49,7 +49,7 @@ class Branch:
         if quota.each:
             # Processes that count by other keys must not meet in one table.
             name = f"each-{quota.each:.12g}-{crc32(repr(self.keys).encode()):08x}"
-            self.each = Each(quota.each, clock, self._cells(name, CELLS))
+            self.each = Each(quota.each, clock, self._cells(name, CELLS), isinstance(quota, Extra))
 
         self.fixed = None if self.limit or self.each or self._function else self.ceiling
         """The probability, if it is the same for every span."""

@@ -13,16 +13,16 @@ from typing import cast
 from .branch import Branch
 from .each import Each
 from .limit import Limit
-from .model import DEFAULT_LIMIT, Policy, Quota
+from .model import DEFAULT_LIMIT, Extra, Policy
 
 LABEL = "whole"
 SHARE_OF_LIMIT = 0.9
 """Under a flood of floors, the other spans still have the rest to be counted by."""
 
 
-def floor_quota(policy: Policy) -> Quota:
+def floor_quota(policy: Policy) -> Extra:
     limit = policy.limit * SHARE_OF_LIMIT if policy.limit else DEFAULT_LIMIT
-    return Quota(each=policy.whole, limit=limit)
+    return Extra(each=policy.whole, limit=limit)
 
 
 class Floors:

@@ -61,6 +61,10 @@ class Quota:
     each: float | None = None
 
 
+class Extra(Quota):
+    """The quota of `whole` or `unusual`, which only add to the probabilities that others give."""
+
+
 def is_limited(quota: Quota) -> bool:
     """Whether its probabilities fall as traffic rises."""
     return quota.limit is not None or quota.each is not None

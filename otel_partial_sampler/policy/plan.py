@@ -19,6 +19,7 @@ from .model import (
     DEFAULT_LIMIT,
     DEFAULT_SPLIT_AFTER,
     Boost,
+    Extra,
     Match,
     Parent,
     Policy,
@@ -114,7 +115,7 @@ class Plan:
         for branch in self.branches:
             if predecessor := by_condition.get(_condition(branch)):
                 branch.take_over_from(predecessor)
-            elif not isinstance(branch.quota, Boost) and branch.label != floors.LABEL:
+            elif not isinstance(branch.quota, Boost | Extra):
                 branch.take_over_from(old.default)
             if same_label := by_label.get(branch.label):  # a metric's counter must not fall
                 branch.kept, branch.dropped = same_label.kept, same_label.dropped

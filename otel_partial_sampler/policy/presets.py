@@ -2,7 +2,7 @@
 
 PRESETS = {
     "auto": {
-        "each": "20/min",
+        "each": "30/min",
         "per": "name+caller",
         "limit": "100/s",
         "whole": "2/min",

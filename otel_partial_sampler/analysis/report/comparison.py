@@ -32,7 +32,7 @@ def figures(simulation: Simulation) -> dict[str, list[Figure]]:
         "Mean error per edge": simulation.edge_error,
         "Error of the span total": simulation.total_error,
         "Mean error of total durations": Errors(totals.policy, totals.head, None),
-        "Mean error of p99": Errors(p99.policy, p99.head, None),
+        "Median error of p99": Errors(p99.policy, p99.head, None),
     }
     shares = {
         "Operations seen": (policy.operations_seen, head.operations_seen),

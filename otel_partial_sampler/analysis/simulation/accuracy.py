@@ -38,14 +38,14 @@ class Items(NamedTuple):
         pairs = value * (value + 2 * sums_before(value, starts))
         return self._sums(self.group[order], pairs * (1 / self.probability[order] - 1))
 
-    def total_error(self, values: Array) -> float | None:
-        """The mean over the groups of the relative standard error of a total."""
-        return _mean_ratio(np.sqrt(self.variance(values)), self._sums(self.group, values))
+    def total_errors(self, values: Array) -> Array:
+        """The relative standard error of each group's total, where that is above 0."""
+        return _relative(np.sqrt(self.variance(values)), self._sums(self.group, values))
 
-    def percentile_error(self, values: Array, share: float, seed: int) -> float | None:
+    def percentile_errors(self, values: Array, share: float, seed: int) -> Array:
         """Likewise, as the root mean square over samplings. A group that is missed gives 0."""
         if not len(values):
-            return None
+            return values
         order = np.lexsort((values, self.group))
         group, draw, probability, value = (
             column[order] for column in (self.group, self.draw, self.probability, values)
@@ -58,7 +58,7 @@ class Items(NamedTuple):
                 self.groups, group[kept], 1 / probability[kept], value[kept], share
             )
             squares += (found - truth) ** 2
-        return _mean_ratio(np.sqrt(squares / _SAMPLINGS), truth)
+        return _relative(np.sqrt(squares / _SAMPLINGS), truth)
 
     def whole_trace_variance(self, probability: Array | float) -> Array:
         """Where a trace counts whole or not at all, with one probability or one for each trace."""
@@ -96,8 +96,8 @@ def _percentiles(groups: int, group: Array, weight: Array, value: Array, share: 
     return found
 
 
-def _mean_ratio(errors: Array, truths: Array) -> float | None:
-    return float((errors[truths > 0] / truths[truths > 0]).mean()) if truths.any() else None
+def _relative(errors: Array, truths: Array) -> Array:
+    return np.asarray(errors[truths > 0] / truths[truths > 0])
 
 
 def rows_by(code: Array) -> list[Array]:

@@ -125,11 +125,13 @@ class _Sampling:
         return Items(group.max() + 1, *(column[spans] for column in columns))
 
     def duration_error(self) -> float | None:
-        return self.items(self._capture.operation, self._estimable).total_error(self._durations)
+        errors = self.items(self._capture.operation, self._estimable).total_errors(self._durations)
+        return float(errors.mean()) if len(errors) else None
 
     def p99_error(self) -> float | None:
         items = self.items(self._capture.operation, self._estimable)
-        return items.percentile_error(self._durations, 0.99, self._seed)
+        errors = items.percentile_errors(self._durations, 0.99, self._seed)
+        return float(np.median(errors)) if len(errors) else None
 
     def cost(self, rows: Array) -> Cost:
         probability = self._probability[rows]

@@ -124,4 +124,5 @@ class Simulation:
     duration_error: Pair = Pair()
     """Of an operation's total duration: the mean over the operations."""
     p99_error: Pair = Pair()
-    """Likewise."""
+    """The median over the operations. Where just under 1% of an operation's spans time out, its
+    p99 may be off a hundredfold under any policy, and a mean would show nothing else."""
