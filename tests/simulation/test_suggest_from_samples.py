@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import subprocess
 import sys
 from datetime import datetime, timezone
@@ -18,6 +19,7 @@ from tests.support.captures import (
     as_json,
     by_group,
     command,
+    random_traces,
     simulate,
     span,
     steady,
@@ -276,3 +278,27 @@ def test_a_large_fleet_still_fits_in_one_file(tmp_path):
     ]
     _, file = suggest(write(tmp_path / "spans", spans), "1/4")
     assert len(load(file).rules) > 300
+
+
+@pytest.mark.parametrize("state", [None, "ot=th:4ccc"])
+def test_the_order_of_files_lines_and_spans_changes_nothing(tmp_path, state):
+    """Twenty traces start at each instant, and a sample's weights are no whole numbers."""
+    spans, draw = list(random_traces(200, every=0)), random.Random(0)
+    for _, fields in spans:
+        trace = int(fields["traceId"], 16)
+        for key in ("startTimeUnixNano", "endTimeUnixNano"):
+            fields[key] = str(int(fields[key]) + trace // 20 * 10**9)
+        fields["traceId"] = f"{2**56 - trace:032x}"
+        if state:
+            fields["traceState"] = state + draw.choice("159d")
+    spans += [(service, fields | {"events": [{"name": "copy"}]}) for service, fields in spans[:9]]
+    results = []
+    for number in range(3):
+        (folder := tmp_path / str(number)).mkdir()
+        for name in "ab":
+            parts = (spans[n::6] for n in range(6) if (n < 3) == (name == "a"))
+            (folder / name).write_text("".join(write(folder / name, p).read_text() for p in parts))
+        results.append(as_json("suggest", folder, "--budget", "1/8"))
+        draw.shuffle(spans)
+    assert results[0] == results[1] == results[2]
+    assert results[0]["estimated"] == bool(state)

@@ -8,6 +8,7 @@ from tempfile import TemporaryFile
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...errors import InputError
 from ...text import counted
@@ -54,7 +55,10 @@ class AlreadySampled(InputError):
 
 @dataclass(frozen=True)
 class Capture:
-    """The columns, the tree and the store have the rows of `traces`."""
+    """The columns, the tree and the store have the rows of `traces`.
+
+    The rows are sorted by their content, so the order of the input cannot change a replay.
+    """
 
     traces: TraceBatch
     service: Array
@@ -143,9 +147,15 @@ def _read(
 
     def with_attributes(rows: Array) -> pa.Table:
         copies = map(store.record, rows.tolist())
-        return pa.table(records_to_batch(copies, Wanted(all_attributes=True)))
+        table = pa.table(records_to_batch(copies, Wanted(all_attributes=True)))
+        # Copies may also differ in what has no column, such as their events.
+        return table.append_column("json", pa.array(map(store.json, rows.tolist()), pa.binary()))
 
-    traces = TraceBatch(pa.Table.from_batches(batches), take_copies=with_attributes)
+    table = pa.Table.from_batches(batches)
+    keys = dict.fromkeys(["start", *table.column_names], "ascending")
+    order = to_numpy(pc.sort_indices(table, list(keys.items())))
+    store.reorder(order)
+    traces = TraceBatch(table.take(order), take_copies=with_attributes)
     parts = (rows.tolist() for rows in traces.in_fragments)
     joined = {rows[0]: joined_record(list(map(store.record, rows))) for rows in parts}
     store.keep(traces.counted, joined)

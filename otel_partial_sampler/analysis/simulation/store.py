@@ -13,7 +13,7 @@ from ..model.arrays import Array
 
 
 class Store:
-    """Spans by row, in the order of `add`. All adding comes before any reading."""
+    """Spans by row, in the order that `reorder` gives. That comes after all adding."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
@@ -22,7 +22,7 @@ class Store:
         self._interned: dict[bytes, bytes] = {}
         self._resources_and_scopes: list[tuple[bytes, bytes]] = []
         self._last: Record | None = None
-        self._places: Array | None = None
+        self._places: Array = np.empty(0, np.intp)
 
     def add(self, record: Record) -> None:
         last, self._last = self._last, record
@@ -34,12 +34,16 @@ class Store:
         self._offsets.append(self._offsets[-1] + self._file.write(msgspec.json.encode(record.span)))
         self._flags.append(record.span.get("flags", 0) & 0xFFFFFFFF)
 
+    def reorder(self, order: Array) -> None:
+        """Takes each row's position among the added spans."""
+        self._places = order.astype(np.intp)
+
     def keep(self, marked: Array, replaced: Mapping[int, Record]) -> None:
         """Forgets the other spans, and numbers these from 0. It can be called once.
 
         `replaced` has new content for some of the marked rows.
         """
-        places = np.arange(len(marked))
+        places = self._places
         self._file.seek(self._offsets[-1])
         for row, record in replaced.items():
             places[row] = len(self._flags)
@@ -61,18 +65,18 @@ class Store:
         return Record(resource, scope, self.span(row))
 
     def span(self, row: int) -> Json:
-        place = self._place(row)
+        span: Json = msgspec.json.decode(self.json(row))
+        return span
+
+    def json(self, row: int) -> bytes:
+        place = self._places.item(row)
         start, end = self._offsets[place : place + 2]
         self._file.seek(start)
-        span: Json = msgspec.json.decode(self._file.read(end - start))
-        return span
+        return self._file.read(end - start)
 
     def resource_and_scope(self, row: int) -> tuple[bytes, bytes]:
         """As JSON."""
-        return self._resources_and_scopes[self._place(row)]
-
-    def _place(self, row: int) -> int:
-        return row if self._places is None else int(self._places[row])
+        return self._resources_and_scopes[self._places[row]]
 
     def _intern(self, value: Json) -> bytes:
         text = msgspec.json.encode(value)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..model.arrays import Array, quotient, to_numpy
+from ..model.arrays import Array, quotient, run_starts, to_numpy
 
 
 class Moments(NamedTuple):
@@ -46,16 +46,23 @@ def moments_of(groups: int, group: Array, part: Array, segment: Array, weight: A
     cells = items.group_by(items.column_names).aggregate([([], "count_all")])
     both = cells.join(cells, ["group", "segment"], join_type="inner", right_suffix="2")
     heavier = pc.max_element_wise(both["weight"], both["weight2"])
-    pairs = pc.multiply(heavier, pc.multiply(both["count_all"], both["count_all2"]))
-    keys = ["group", "part", "part2"]
-    sums = both.append_column("pairs", pairs).group_by(keys).aggregate([("pairs", "sum")])
+    pairs = pc.multiply(both["count_all"], both["count_all2"])
+    # Arrow sums in any order, so it gets only whole numbers, whose sum is always the same.
+    keys = ["group", "part", "part2", "heavier"]
+    both = both.append_column("heavier", heavier).append_column("pairs", pairs)
+    sums = both.group_by(keys).aggregate([("pairs", "sum")])
     sums = sums.sort_by([(key, "ascending") for key in keys])
-    columns = (to_numpy(sums[name]) for name in (*keys, "pairs_sum"))
-    return Moments(np.bincount(group, weight, groups), *columns)
+    *columns, heavier, pairs = (to_numpy(sums[name]) for name in (*keys, "pairs_sum"))
+    starts = np.unique(np.concatenate([run_starts(column) for column in columns]))
+    of_group, first, second = (column[starts] for column in columns)
+    weighted = np.add.reduceat(heavier * pairs, starts)
+    return Moments(np.bincount(group, weight, groups), of_group, first, second, weighted)
 
 
 def squared_estimates(groups: int, group: Array, unit: Array, weight: Array) -> Array:
     """For each group, the sum over traces or segments of their estimated counts, each squared."""
     units = unit.max(initial=0) + 1
     cells, cell = np.unique(group * units + unit, return_inverse=True)
-    return np.bincount(cells // units, np.bincount(cell, weight) ** 2, groups)
+    squares = np.bincount(cell, weight) ** 2
+    order = np.argsort(squares)  # The units' numbers follow the input's order, and must not matter.
+    return np.bincount(cells[order] // units, squares[order], groups)
