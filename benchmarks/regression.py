@@ -5,18 +5,16 @@
 The work is that of `sampler.py` and `overhead.py`. Rounds are paired, and the median ratio counts.
 """
 
-import importlib.util
 import os
 import random
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import overhead
 import sampler as decisions
+from history import package_at
 from opentelemetry.context import Context
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
@@ -30,16 +28,6 @@ POLICIES = {
     "parent": "parent,root=1/8",
     "ten rules, fair share": decisions.TEN_RULES,
 }
-
-
-def package_at(commit, folder):
-    name, checkout = otel_partial_sampler.__name__, Path(__file__).parents[1]
-    archive = subprocess.check_output(["git", "-C", checkout, "archive", commit, name])
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    spec = importlib.util.spec_from_file_location("earlier", Path(folder, name, "__init__.py"))
-    package = sys.modules["earlier"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(package)
-    return package
 
 
 def headers_from(package):

@@ -1,9 +1,11 @@
 """A front, a middle and a back service, called once with each pattern of R's top bits."""
 
+import time
+
 from opentelemetry.context import Context
 from opentelemetry.exporter.otlp.json.file.trace_exporter import FileSpanExporter
+from opentelemetry.trace import SpanKind, StatusCode
 
-from otel_partial_sampler import PartialPropagator
 from otel_partial_sampler.analysis import estimate
 from tests.support.sdk import Service, headers_of
 
@@ -23,21 +25,30 @@ EDGES = {("front", "middle"): TRACES, ("middle", "back"): TRACES}
 
 
 class Hop(Service):
-    """Serves each request with a span, and under it a second span that calls the next hop."""
+    """Serves each request with a span, and under it a second span that calls the next hop.
+
+    A test may set `route`, `fails` and `milliseconds` between requests. The last two apply to both
+    spans, whose durations therefore do not depend on the machine.
+    """
+
+    route, fails, milliseconds = "in", False, 1
 
     def __init__(self, name, policy, call=None, *, propagator=None, **options):
         super().__init__(policy, name, service=name, **options)
         self.name, self.call = name, call
-        self.propagator = propagator or PartialPropagator()
+        self.propagator = propagator or self.package.PartialPropagator()
 
     def __call__(self, headers):
-        context = self.propagator.extract(headers, Context())
-        server = self.tracer.start_span(f"{self.name} in", context)
-        client = self.start(f"{self.name} out", server)
+        context, now = self.propagator.extract(headers, Context()), time.time_ns()
+        name = f"{self.name} {self.route}"
+        server = self.tracer.start_span(name, context, SpanKind.SERVER, start_time=now)
+        client = self.start(f"{self.name} out", server, kind=SpanKind.CLIENT, start_time=now)
         if self.call:
             self.call(headers_of(client, self.propagator))
-        client.end()
-        server.end()
+        for span in (client, server):
+            if self.fails:
+                span.set_status(StatusCode.ERROR)
+            span.end(now + self.milliseconds * 10**6)
 
     def start_trace(self, randomness):
         self.ids.trace_id = 0xABC << 100 | randomness
@@ -64,8 +75,11 @@ def checked_graph(folder):
     return graph
 
 
-def estimates(folder):
-    """The estimate of each quantity in TRUTH, and the warnings that came with each."""
+def estimates(folder, estimate=estimate):
+    """The estimate of each quantity in TRUTH, and the warnings that came with each.
+
+    `estimate` may be that of another release.
+    """
     results = {
         **{
             f"{service} spans": estimate("spans", folder, where=f"service={service}")

@@ -12,7 +12,8 @@ from opentelemetry.sdk.trace.id_generator import IdGenerator
 from opentelemetry.sdk.trace.sampling import Sampler
 from opentelemetry.trace import set_span_in_context
 
-from otel_partial_sampler import PartialPropagator, PartialSampler, PartialSpanProcessor
+import otel_partial_sampler
+from otel_partial_sampler import PartialPropagator
 
 _span_ids = itertools.count(1)
 
@@ -45,18 +46,36 @@ def trace_id_with(index):
 
 
 class Service:
-    """Takes a policy or any sampler. `index` fixes the index of the traces that start here."""
+    """Takes a policy or any sampler. `index` fixes the index of the traces that start here.
 
-    def __init__(self, policy, name="service", *, index=None, processor=True, seed=0, **options):
+    `package` is the release that it runs.
+    """
+
+    def __init__(
+        self,
+        policy,
+        name="service",
+        *,
+        index=None,
+        processor=True,
+        seed=0,
+        package=otel_partial_sampler,
+        **options,
+    ):
         is_sampler = isinstance(policy, Sampler)
-        self.sampler = policy if is_sampler else PartialSampler(policy, seed=seed, **options)
+        self.package = package
+        self.sampler = (
+            policy if is_sampler else package.PartialSampler(policy, seed=seed, **options)
+        )
         self.ids = Ids(seed)
         self.ids.trace_id = None if index is None else trace_id_with(index)
         self.exporter = InMemorySpanExporter()
         resource = Resource({"service.name": name})
         self.provider = TracerProvider(self.sampler, resource, False, id_generator=self.ids)
         export = SimpleSpanProcessor(self.exporter)
-        self.provider.add_span_processor(PartialSpanProcessor(export) if processor else export)
+        self.provider.add_span_processor(
+            package.PartialSpanProcessor(export) if processor else export
+        )
         self.tracer = self.provider.get_tracer("test")
 
     def start(self, name="span", parent=None, **options):
