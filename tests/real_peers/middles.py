@@ -86,20 +86,26 @@ class Chain:
 
 
 @contextlib.contextmanager
+def running_middle(language, back):
+    """Gives its port. It calls `http://127.0.0.1:BACK/`."""
+    command = java("Middle") if language == "java" else [built("go-middle")]
+    with running(*command, str(back), stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        yield int(process.stdout.readline())
+
+
+@contextlib.contextmanager
 def running_middles():
     """Gives a function that makes chains, such as `chain("1/2", "go:archived/0.25", "parent")`.
 
     One process for each language serves them all, so only the newest chain may be used.
     """
-    commands = {"java": java("Middle"), "go": [built("go-middle")]}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     back_server = HTTPServer(("127.0.0.1", 0), Back)
-    with contextlib.ExitStack() as stack:
-        back_port = str(stack.enter_context(serving(back_server)))
-        ports = {}
-        for language, command in commands.items():
-            process = stack.enter_context(running(*command, back_port, **pipes))
-            ports[language] = int(process.stdout.readline())
+    with (
+        serving(back_server) as back_port,
+        running_middle("java", back_port) as java_port,
+        running_middle("go", back_port) as go_port,
+    ):
+        ports = {"java": java_port, "go": go_port}
 
         def make_chain(front, middle, back, **options):
             language, sampler = middle.split(":")

@@ -179,6 +179,11 @@ class Jaeger(Server):
         assert response.ok, response.text
         return response
 
+    def find(self, service, tags):
+        """The traces with a span of that service that has these tags, as the UI searches."""
+        search = {"service": service, "tags": json.dumps(tags), "limit": 100_000}
+        return self.get("/api/traces", search).json()["data"]
+
     def download(self, api, folder):
         """Saves the last day's traces, as `v1` (the UI's API) or `v3` gives them by service."""
         folder.mkdir()
