@@ -26,7 +26,8 @@ from otel_partial_sampler.analysis.query.selection import Selection
 from otel_partial_sampler.analysis.statistics import calibration, intervals
 from otel_partial_sampler.analysis.statistics.tally import Observed, Tallies
 
-POLICIES = ("1/2", "1/16", "limit=2/s,per=name", "1/64,errors=1,slow={slow}")
+LEAN = "auto,each=12/min,whole=1/min,unusual=1/min,errors=0,keep=path"
+POLICIES = ("1/2", "1/16", "limit=2/s,per=name", "1/64,errors=1,slow={slow}", "auto", LEAN)
 CAPTURES = ("astronomy.otlp.zst", "media.jaeger.json.gz")
 BY_OPERATION = Selection.parse(by="service,name")
 JOB = Job(
@@ -73,6 +74,7 @@ CONSTANTS = {
     "COUNT_CAUTION": Constant((0, 0.5, 1, 2, 3, 5), ("spans", "traces")),
     "TOTAL_TAIL": Constant((1, 1.5, 2, 3, 4, 6), ("total",)),
     "TOTAL_CAUTION": Constant((2, 3, 5, 8, 12, 20, 30), ("total", "mean")),
+    "JUDGED_CAUTION": Constant((0, 0.5, 1, 2, 3, 5), ("total", "mean")),
     "CAUTION_TRACES": Constant((6, 9, 14, 20, 30, 45, 70), ("spans", "traces", "total", "mean")),
     "MEAN_TAIL": Constant((0.5, 1, 1.5, 2, 3, 4, 6), ("mean",)),
     "SKEW_GROWTH": Constant((0, 1, 2.5, 4, 6, 9), ("mean",)),
@@ -197,13 +199,13 @@ def fit(by_policy):
 
 
 def report(title, by_policy):
-    print(f"\n{title:<36}{''.join(f'{name:>8}' for name in STATISTICS)}  wrong without width")
+    print(f"\n{title:<64}{''.join(f'{name:>8}' for name in STATISTICS)}  wrong without width")
     for policy, found in by_policy.items():
         scores = [score(found, statistic) for statistic in STATISTICS]
         shares = "".join(f"{s.coverage:>8.1%}" for s in scores)
-        print(f"{policy:<36}{shares}{sum(s.wrongly_certain for s in scores):>21}")
+        print(f"{policy:<64}{shares}{sum(s.wrongly_certain for s in scores):>21}")
         widths = "".join(f"{np.exp(s.log_width):>8.2f}" for s in scores).replace("nan", "  -")
-        print(f"{'  typical width over the truth':<36}{widths}", flush=True)
+        print(f"{'  typical width over the truth':<64}{widths}", flush=True)
 
 
 def cached(path, compute):

@@ -17,6 +17,7 @@ from ...text import counted, listed
 from ...wire.exported import Origin
 from ...wire.threshold import NEVER, probability_of
 from ..measures.base import Measure
+from ..measures.duration import Duration
 from ..model.arrays import Array, factorize, least_by
 from ..model.table import ERROR
 from ..query.conditions import values_of
@@ -50,6 +51,10 @@ class _RowSigns:
     """The least duration of those spans."""
     unboosted_selectively: dict[Group, float] = field(default_factory=dict)
     """The greatest weight before a boost that went by more than status and duration."""
+    before_floor: dict[Group, float] = field(default_factory=dict)
+    """The greatest weight that a group's spans would have had without their trace's floor."""
+    judged: dict[Group, float] = field(default_factory=dict)
+    """1 if `unusual` judged all of a group's spans, for durations of groups that are operations."""
     of_any_outcome: dict[Group, float] = field(default_factory=dict)
     """The greatest weight in each group of the selection without its outcomes, if it has any."""
     dropped: dict[Group, float] = field(default_factory=dict)
@@ -76,9 +81,18 @@ class _RowSigns:
             signs.unboosted = groups.greatest(np.where(apart, 1, weights[rows]))
             signs.unboosted_errors = groups.greatest(np.where(apart, weights[rows], 1))
             signs.shortest_boosted = groups.least(traces.duration[rows])
+        own = traces.states.column(lambda s: _weight_of(s.before_floor), float)
         if (wider := selection.without_outcomes()) != selection:
-            rows = np.flatnonzero((traces.weight > 1) & wider.matches(traces))
-            signs.of_any_outcome = wider.groups(traces, rows).greatest(traces.weight[rows])
+            own = np.maximum(own, traces.weight)
+            rows = np.flatnonzero((own > 1) & wider.matches(traces))
+            signs.of_any_outcome = wider.groups(traces, rows).greatest(own[rows])
+        elif (own > 1).any():
+            rows = np.flatnonzero((own > 1) & selection.matches(traces))
+            signs.before_floor = selection.groups(traces, rows).greatest(own[rows])
+        if isinstance(measure, Duration) and _goes_by_operation(selection, keys):
+            rows = np.flatnonzero(selection.matches(traces))
+            judged = traces.states.column(lambda s: s.judged, float)
+            signs.judged = selection.groups(traces, rows).least(judged[rows])
         if measure.counts_spans and lost.any():
             signs.note_lost(traces, selection, lost)
         if traces.segments.cut.any():
@@ -102,6 +116,8 @@ class _RowSigns:
         _merge(max, self.unboosted_errors, other.unboosted_errors)
         _merge(max, self.unboosted_selectively, other.unboosted_selectively)
         _merge(min, self.shortest_boosted, other.shortest_boosted)
+        _merge(max, self.before_floor, other.before_floor)
+        _merge(min, self.judged, other.judged)
         _merge(max, self.of_any_outcome, other.of_any_outcome)
         _merge(max, self.dropped, other.dropped)
         _merge(max, self.shortfalls, other.shortfalls)
@@ -153,10 +169,7 @@ class HiddenSampling:
     @classmethod
     def in_traces(cls, traces: TraceBatch, measures: Sequence[Measure]) -> "HiddenSampling":
         followed = traces.states.column(lambda s: s.origin is Origin.OURS and s.threshold is None)
-        unboosted = traces.states.column(
-            lambda s: 1 / probability_of(s.unboosted) if s.unboosted and s.unboosted < NEVER else 1,
-            float,
-        )
+        unboosted = traces.states.column(lambda s: _weight_of(s.unboosted), float)
         dropped, lost = _dropped_spans(traces)
         return cls(
             float(max(traces.weight.max(), unboosted.max())),
@@ -196,6 +209,7 @@ class HiddenSampling:
         ]
         weight = np.where(seen.heaviest > 1, seen.heaviest, np.maximum.reduce(vague))
         weight = np.maximum(weight, signs.weight_without_boost(selection, selected, self.boosts))
+        weight = np.maximum(weight, _column(signs.before_floor, selected, 1))
         if signs.of_any_outcome:
             weight = np.maximum(weight, signs.weight_before_outcome(selection, selected))
 
@@ -203,6 +217,7 @@ class HiddenSampling:
         # further than the factor of 2 that one probability mixes is taken to spread as far again,
         # though no further than the input does.
         feared = np.maximum(weight, np.minimum(weight**2 / seen.lightest / 2, self.heaviest))
+        judged = _column(signs.judged, selected, 0) > 0
 
         dropped = _column(signs.dropped, selected, 0)
         if measure.counts_spans:
@@ -213,13 +228,14 @@ class HiddenSampling:
         excluding = 1 if signs.excluding is None else signs.excluding or self.heaviest
         return Missed(
             weight=weight,
-            feared=feared,
+            feared=np.where(judged, weight, feared),  # There, the light spans are the unusual ones.
             heaviest=np.full(len(groups), self.heaviest),
             excluding=np.full(len(groups), excluding),
             dropped=dropped,
             errors_kept=np.full(len(groups), self.boosts.of_errors),
             service=_codes(services),
             shortfall=_column(signs.shortfalls, groups, 0),
+            judged=judged,
         )
 
     def _dropped_without_weights(self, selection: Selection) -> dict[str, int]:
@@ -236,6 +252,15 @@ class HiddenSampling:
             "had probability 1, so none stands for them: estimates may be low. The interval allows "
             "for those spans, but not for requests that were dropped whole"
         ]
+
+
+def _weight_of(threshold: int | None) -> float:
+    return 1 / probability_of(threshold) if threshold and threshold < NEVER else 1
+
+
+def _goes_by_operation(selection: Selection, keys: set[str]) -> bool:
+    """`unusual` keeps some of each outcome of an operation, but not of each tenant or minute."""
+    return "name" in keys and keys <= {"name", "service", "kind"} and not selection.every
 
 
 def _services(traces: TraceBatch, spans: Array) -> set[str]:

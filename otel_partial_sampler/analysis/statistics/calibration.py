@@ -10,6 +10,9 @@ COUNT_CAUTION = 1.0
 TOTAL_CAUTION = 5.0
 """The same for a total, or for a mean of durations."""
 
+JUDGED_CAUTION = 2.0
+"""In its place, where `unusual` has kept an operation's outliers."""
+
 CAUTION_TRACES = 45.0
 """Either caution falls by a factor of e with each so many traces seen."""
 

@@ -26,6 +26,9 @@ _UNSEEN_TRACES = -log(0.025)
 _Z_OF_TIES = 4.5
 """An interval without width reads as certain, so it must hold at this many standard errors."""
 
+_SHORTEST_OUTLIER = 1e6
+"""In nanoseconds. Below this, `unusual` may not tell a slow span from the cost of keeping it."""
+
 ROUNDING = 1e-12
 """A ratio's variance below this part of its numerator's is an error of floating point."""
 
@@ -49,6 +52,8 @@ class Missed(NamedTuple):
     """A number that the rows of one service share. All rows share it unless they go by service."""
     shortfall: Array
     """Items that the first segment of a long trace may lack, on top of the error of the rest."""
+    judged: Array
+    """Whether `unusual` kept the row's outliers, so that no missed span is both heavy and slow."""
 
     @property
     def nothing(self) -> Array:
@@ -79,7 +84,7 @@ class Intervals(NamedTuple):
 
 def total(seen: Observed, missed: Missed, stalls: Array | float = 0) -> Intervals:
     """For a sum of values that may have a long tail."""
-    found, exact = _sum(seen, missed, calibration.TOTAL_TAIL, calibration.TOTAL_CAUTION)
+    found, exact = _sum(seen, missed, calibration.TOTAL_TAIL, _tail_caution(missed))
     low = np.minimum(found.low, _low_without_largest(seen))
     high = seen.x + np.hypot(found.high - seen.x, stalls)
     return found._replace(low=low, high=high).exact_where(exact)
@@ -111,7 +116,7 @@ def stalls_of_others(own: Array, seen: Observed, missed: Missed) -> Array:
     of_others = (np.bincount(service, own)[service] - own).clip(min=0)
     unsampled = seen.y - seen.raw_y
     part = quotient(unsampled, np.bincount(service, unsampled)[service])
-    return np.asarray(calibration.STALL_ERRORS * np.sqrt(part * of_others))
+    return np.asarray(calibration.STALL_ERRORS * np.sqrt(part * of_others) * ~missed.judged)
 
 
 def count(seen: Observed, missed: Missed) -> Intervals:
@@ -123,7 +128,9 @@ def count(seen: Observed, missed: Missed) -> Intervals:
     return found._replace(low=low, high=high).exact_where(exact)
 
 
-def _sum(seen: Observed, missed: Missed, tail: float, caution: float) -> tuple[Intervals, Array]:
+def _sum(
+    seen: Observed, missed: Missed, tail: float, caution: Array | float
+) -> tuple[Intervals, Array]:
     """What was seen is certain, and what was missed follows a gamma distribution.
 
     This is Fay and Feuer's interval for weighted counts with a mid-p correction: half of one
@@ -165,7 +172,7 @@ def mean(seen: Observed, missed: Missed, least: float, stalls: Array | None = No
     unlike = np.maximum(missed.unseen * lighter, missed.dropped)
     down = np.hypot(down, (ratio - least) * quotient(unlike, seen.y + unlike))
     if stalls is not None:
-        outlier = _caution(seen, calibration.TOTAL_CAUTION) * _missed_rise(seen, missed)
+        outlier = _caution(seen, _tail_caution(missed)) * _missed_rise(seen, missed)
         outlier = calibration.MEAN_TAIL * np.maximum(outlier, missed.dropped * ratio)
         up = np.hypot(up, np.hypot(outlier, stalls) / seen.y)
 
@@ -202,9 +209,9 @@ def percentile(seen: Observed, missed: Missed, share: float) -> Intervals:
     """
     values = seen.distributions
     at = values.bin_at(np.full(len(missed.weight), share))
-    inverse_size = _inverse_size(values, missed, at)
+    inverse_size, measured = _inverse_size(values, missed, at)
 
-    def ends(z: float) -> tuple[Array, Array, Array]:
+    def ends(z: float, inverse_size: Array) -> tuple[Array, Array, Array]:
         margin = z * np.sqrt(share * (1 - share) * inverse_size)
         lean = (z**2 - 1) / 6 * (1 - 2 * share) * inverse_size  # a binomial is skewed
         centre = share + lean.clip(-margin, margin)
@@ -216,14 +223,33 @@ def percentile(seen: Observed, missed: Missed, share: float) -> Intervals:
         low, high = np.where(1 - share > one_sided, 0, low), np.where(share > one_sided, inf, high)
         return stderr, low, high
 
-    stderr, low, high = ends(Z)
+    stderr, low, high = ends(Z, inverse_size)
     if (tied := (low == high) & ~missed.nothing).any():
-        low, high = np.where(tied, ends(_Z_OF_TIES)[1:], (low, high))
+        low, high = np.where(tied, ends(_Z_OF_TIES, inverse_size)[1:], (low, high))
+    if missed.judged.any():
+        in_tail = np.maximum(measured, (_tail_weight(values, missed, at) - 1) / values.total)
+        by_tail = ends(Z, np.minimum(in_tail, inverse_size))[2]
+        # A span of twice the longest duration would have been a new outcome, and so been kept.
+        longest = values.greatest[values.bin_at(np.ones(len(at)))].clip(min=_SHORTEST_OUTLIER)
+        bound = np.minimum(np.where(by_tail > low, by_tail, inf), 2 * longest)
+        high = np.where(missed.judged, np.minimum(high, bound), high)
     return Intervals(values.greatest[at], stderr, low, high)
 
 
-def _inverse_size(values: Distributions, missed: Missed, at: Array) -> Array:
-    """1 over the number of independent spans that would give the share up to a bin its variance."""
+def _tail_weight(values: Distributions, missed: Missed, at: Array) -> Array:
+    """Under `unusual`, the greatest weight that a span beyond each row's bin may have had.
+
+    An outcome spans a factor of 2, so spans of half that duration tell, unless they are usual.
+    """
+    half, median = values.greatest[at] / 2, values.greatest[values.bin_at(np.full(len(at), 0.5))]
+    return np.where(half > median, values.weight_above(half), missed.weight)
+
+
+def _inverse_size(values: Distributions, missed: Missed, at: Array) -> tuple[Array, Array]:
+    """1 over the number of independent spans that would give the share up to a bin its variance.
+
+    The first allows for spans that the sample missed, and the second is only what it shows.
+    """
     share, (xx, xy, yy) = values.below[at], values.covariances(at)
     unseen = calibration.PERCENTILE_TRACES * missed.weight * (missed.weight - 1)
     unseen = np.maximum(unseen, missed.dropped**2)
@@ -231,7 +257,8 @@ def _inverse_size(values: Distributions, missed: Missed, at: Array) -> Array:
     measured = quotient((xx - 2 * share * xy + share**2 * yy).clip(min=0), share * (1 - share))
     # That measurement rests on the spans in the tail. With few, lean to the worst case.
     tail = quotient(np.minimum(share, 1 - share) * values.total**2, worst)
-    return np.asarray(np.maximum((measured * tail + worst) / (tail + 1), unseen) / values.total**2)
+    cautious = np.maximum((measured * tail + worst) / (tail + 1), unseen)
+    return cautious / values.total**2, measured / values.total**2
 
 
 def _size(seen: Observed) -> Array:
@@ -284,7 +311,11 @@ def _lean(skew: Array, growth: float) -> Array:
     return np.asarray((2 * Z**2 + 1) / 6 * skew * stretch)
 
 
-def _caution(seen: Observed, caution: float) -> Array:
+def _tail_caution(missed: Missed) -> Array:
+    return np.where(missed.judged, calibration.JUDGED_CAUTION, calibration.TOTAL_CAUTION)
+
+
+def _caution(seen: Observed, caution: Array | float) -> Array:
     """Few traces say little about how large the missed ones are."""
     traces = seen.sums.traces
     return np.where(traces > 0, 1 + caution * np.exp(-traces / calibration.CAUTION_TRACES), 1)

@@ -39,7 +39,7 @@ class Distributions:
 
     def __init__(self, bins: Histograms):
         self.least, self.greatest = bins.least, bins.greatest
-        self._xx, self._xy = bins.xx, bins.xy
+        self._weight, self._xx, self._xy = bins.weight, bins.xx, bins.xy
         self._lengths = np.bincount(bins.row)
         self._last = self._lengths.cumsum() - 1
         self._first = self._last + 1 - self._lengths
@@ -63,6 +63,11 @@ class Distributions:
         """About that of each row's total of the values above its limit."""
         above = self.least > limit.repeat(self._lengths)
         return self._row_sums(self._xx * self.greatest**2 * above)
+
+    def weight_above(self, limit: Array) -> Array:
+        """About the greatest weight among each row's values from its limit up."""
+        above = self.greatest >= limit.repeat(self._lengths)
+        return 1 + np.maximum.reduceat(self._xx / self._weight * above, self._first)
 
     def _row_sums(self, values: Array) -> Array:
         return np.add.reduceat(values, self._first)

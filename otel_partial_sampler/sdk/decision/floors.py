@@ -18,7 +18,7 @@ def inherit_floor(plan: Plan, state: SpanState, parent: SpanState | None) -> Non
 def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool) -> None:
     """For a span that has been given its own probability, and has inherited any floor."""
     trace, floor = state.trace, state.floor
-    if floor is None:
+    if is_entry := floor is None:
         # A power of 1/2 means the same in every process, whatever its rounding.
         rounding = trace.rounding / 2**trace.halvings
         floor = state.floor = probability_of(mixed(floors.for_entry(name), rounding))
@@ -38,7 +38,8 @@ def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool
         if mixed(floor, trace.rounding) < own:
             threshold = min(own, mixed(floors.raised(0.0, floor), trace.rounding))
             state.follow(threshold, kept or (threshold < own and trace.randomness >= threshold))
-    state.before_floor = own
+    # All entries of one name get a floor from the same `each`. Other spans may get a lower one.
+    state.before_floor, state.capped = None if is_entry else own, True
     if has_followers:  # Each child pays for its own floor, and loses it where the floor ends.
         state.passed_over, state.parent_to_follow = True, SpanState()
         state.parent_to_follow.follow(own, kept)

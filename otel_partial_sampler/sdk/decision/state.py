@@ -155,11 +155,11 @@ class SpanState(LazyTraceState, DropResult):
     """A rule dropped it alone, or a floor raised it: its children follow `parent_to_follow`."""
     parent_to_follow: "SpanState | None" = None
     capped = False
-    """The span follows its parent, under a limit that has begun to lower probabilities."""
+    """Spans like it are dropped, though it took probability 1 from its parent or its floor."""
     floor: float | None = None
     """A power of 1/2, or 0 once it has ended. None until an entry has picked one."""
     before_floor: int | None = None
-    """The span's own threshold, if the floor was above its own probability."""
+    """The span's own threshold, if the floor raised it and it is not the entry."""
     begins_whole_trace = False
     """The span is the entry, and its trace's randomness reaches the floor."""
     caller_prospect = Prospect.NONE
@@ -214,7 +214,7 @@ class SpanState(LazyTraceState, DropResult):
         trace, candidate, own = self.trace, self.candidate, self.before_floor
         is_top, is_cut = self.parent_id == trace.parent_id, isinstance(trace, Segment)
         dropped = trace.spans_dropped if is_top and not is_cut else 0
-        was_below_1 = 0 < self.probability < 1 or self.capped or bool(own)
+        was_below_1 = 0 < self.probability < 1 or self.capped
         pts = format_pts(
             index_of(trace.randomness),
             threshold,
