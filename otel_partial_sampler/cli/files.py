@@ -39,14 +39,18 @@ def check_page_target(path: str, spans: Sequence[str], policies: Sequence[str] =
         raise InputError(f"{path}: this file is no page, and would be lost; write to another")
 
 
-def check_policy_target(path: str, spans: Sequence[str]) -> None:
+def read_policy_target(path: str, spans: Sequence[str]) -> bytes:
+    """What the file holds now, if anything."""
     from ..analysis.formats.registry import shows_spans
+    from ..policy.loading import read_file
 
     check_target(path, spans)
-    if os.path.isfile(path):
-        with open(path, "rb") as file:
-            if shows_spans(file.read(4096).decode(errors="replace")):
-                raise InputError(f"{path}: this file holds spans, and would be lost; name another")
+    if not os.path.isfile(path):
+        return b""
+    with open(path, "rb") as file:
+        if shows_spans(file.read(4096).decode(errors="replace")):
+            raise InputError(f"{path}: this file holds spans, and would be lost; name another")
+    return read_file(path)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 It reads spans, sampled or not, and writes one commented policy file for all their services. The
 predicted result stands beside a plain fair share and head sampling: from a replay of unsampled
 spans, or estimated from sampled ones. Without --output, the policy goes to standard output, with
-that result as a comment.
+that result as a comment. What you wrote in the output file stays, and counts against the budget.
 
 examples:
   otel-partial suggest spans/ --since 15m --budget 200/s --output policy.yaml
@@ -12,11 +12,12 @@ examples:
 
 import argparse
 import io
+import textwrap
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import asdict
 
-from ..errors import InputError
+from ..errors import InputError, PolicyError
 from ..policy import values
 from ..text import printable
 from . import arguments as shared
@@ -37,13 +38,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_time_range(parser)
     shared.add_assumed_probability(parser)
     parser.add_argument(
-        "-o", "--output", metavar="FILE", help="write the policy there, replacing it atomically"
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="write the policy there, keeping what you wrote in it",
     )
     shared.add_format(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from ..analysis.model.times import TimeRange
+    from ..analysis.suggestion.own_parts import NO_PARTS, read_own_parts
     from ..analysis.suggestion.suggest import Budget, suggest
     from .comparison import print_suggestion
 
@@ -53,8 +58,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--budget: with no spans at all, nothing can be estimated")
     complete = _value("--complete", values.probability, arguments.complete or "0")
     times = TimeRange.parse(arguments.since, arguments.until)
-    if arguments.output is not None:
-        files.check_policy_target(arguments.output, arguments.paths)
+    path, own = arguments.output, NO_PARTS
+    if path is not None:
+        before = files.read_policy_target(path, arguments.paths)
+        try:
+            own = read_own_parts(before, path)
+        except (InputError, PolicyError) as error:
+            raise InputError(
+                f"{error}. The file is unchanged: correct it, or name another"
+            ) from None
 
     with show_progress() as progress:
         suggestion = suggest(
@@ -64,15 +76,20 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.assume_probability,
             arguments.strict,
             progress,
+            own,
         )
 
-    if arguments.output:
-        files.write_text(arguments.output, suggestion.policy_file)
+    if path:
+        if files.read_policy_target(path, ()) != before:
+            raise InputError(f"{path}: someone changed this file during the fit; run it again")
+        files.write_text(path, suggestion.policy_file)
     if arguments.format == "json":
-        output.print_json(asdict(suggestion))
-    elif arguments.output:
+        output.print_json(
+            {key: value for key, value in asdict(suggestion).items() if key != "note"}
+        )
+    elif path:
         print_suggestion(suggestion)
-        print(f"\nWrote {printable(arguments.output)}.")
+        print(f"\nWrote {printable(path)}.", *textwrap.wrap(suggestion.note, 100), sep="\n")
     else:
         with redirect_stdout(io.StringIO()) as result:
             print_suggestion(suggestion)

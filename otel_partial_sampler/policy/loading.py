@@ -77,12 +77,16 @@ def read_file(path: str) -> bytes:
 
 
 def parse_file(content: bytes, path: str) -> Policy:
+    return _parse_document(decoded(content, path), path)
+
+
+def decoded(content: bytes, path: str) -> str:
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     else:
         encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(0, 0, 2), "utf-8-sig")
     try:
-        return _parse_document(content.decode(encoding), path)
+        return content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise PolicyError(f"{path}, line {line}: not UTF-8 or UTF-16 text") from None

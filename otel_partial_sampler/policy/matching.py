@@ -17,7 +17,7 @@ Attributes = Mapping[str, object]
 _Test = Callable[[str], object]
 
 # At a span's start, each instrumentation and convention offers a different few of these.
-_PATH_KEYS = ("url.path", "http.target", "url.full", "http.url", "http.route")
+PATH_KEYS = ("url.path", "http.target", "url.full", "http.url", "http.route")
 _PATH = r"(?:[A-Za-z][A-Za-z0-9+.-]*://[^/?#]*)?([^?#]*)"
 
 
@@ -41,7 +41,7 @@ def is_for_service(match: Match, service: str | None) -> bool:
 
 def path_of(name: str, attributes: Attributes) -> str | None:
     """The request's path, without host or query."""
-    for key in _PATH_KEYS:
+    for key in PATH_KEYS:
         value = attributes.get(key)
         if value and isinstance(value, str) and (match := re.match(_PATH, value)):
             return match[1] or "/"

@@ -264,13 +264,6 @@ def test_a_reader_of_the_old_file_gets_all_of_it(capture, tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["capture.jsonl", "policy.yaml"]
 
 
-def test_settings_and_boosts_can_be_appended(capture, tmp_path):
-    text = suggest(sampled(capture, "1/4"), "20/s")[0]["policy_file"]
-    (tmp_path / "both.yaml").write_text(text + "trust_callers: false\nboost: [{status: error}]\n")
-    policy = load(tmp_path / "both.yaml")
-    assert (policy.trust_callers, len(policy.boost), bool(policy.rules)) == (False, 1, True)
-
-
 def test_a_large_fleet_still_fits_in_one_file(tmp_path):
     spans = [
         span(2**56 - n, 1, 0, f"{n % 1500:0150}", "é" * 200, n / 100, traceState="ot=th:8")

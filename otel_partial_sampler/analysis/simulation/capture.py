@@ -81,12 +81,16 @@ def open_capture(
     progress: Progress = silent,
     times: TimeRange = ALL_TIME,
     refuse_attribute_weights: bool = False,
+    wanted: Wanted = NO_ATTRIBUTES,
 ) -> Iterator[Capture]:
-    """Raises InputError for spans that cannot be read, and AlreadySampled for a sample."""
+    """Raises InputError for spans that cannot be read, and AlreadySampled for a sample.
+
+    The latter's span table has the `wanted` columns.
+    """
     reader = SpanReader(locations, strict, progress)
     with TemporaryFile() as file:
         store = Store(file)
-        traces = _read(reader, times, store, refuse_attribute_weights)
+        traces = _read(reader, times, store, refuse_attribute_weights, wanted)
         service, services = factorize(traces.column("service"))
         name, names = factorize(traces.column("name"))
         operation, pairs = factorize(service * len(names) + name)
@@ -131,15 +135,23 @@ def seconds_of(ends: Array, sampled: Array | None = None) -> float:
 
 
 def _read(
-    reader: SpanReader, times: TimeRange, store: Store, refuse_attribute_weights: bool
+    reader: SpanReader,
+    times: TimeRange,
+    store: Store,
+    refuse_attribute_weights: bool,
+    wanted: Wanted,
 ) -> TraceBatch:
     """Fills the store, and leaves the same spans in it as in the result."""
+
+    def batch(records: list[tuple[str, Record]]) -> pa.RecordBatch:
+        return records_to_batch((record for _, record in records), wanted)
+
     batches = []
     lists = _lists_of_records(reader, times)
     for some in lists:
-        batches.append(_batch(some))
+        batches.append(batch(some))
         if refusal := _refusal(some, reader.log, refuse_attribute_weights):
-            raise AlreadySampled(refusal, chain(batches, map(_batch, lists)), reader.log)
+            raise AlreadySampled(refusal, chain(batches, map(batch, lists)), reader.log)
         for _, record in some:
             store.add(record)
     if not batches:
@@ -167,10 +179,6 @@ def _lists_of_records(reader: SpanReader, times: TimeRange) -> Iterator[list[tup
     within = (r for r in records if times.holds(int(r[1].span["startTimeUnixNano"])))
     while some := list(islice(within, _BATCH_ROWS)):
         yield some
-
-
-def _batch(records: list[tuple[str, Record]]) -> pa.RecordBatch:
-    return records_to_batch((record for _, record in records), NO_ATTRIBUTES)
 
 
 def _refusal(

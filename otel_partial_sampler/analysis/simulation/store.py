@@ -76,7 +76,7 @@ class Store:
 
     def resource_and_scope(self, row: int) -> tuple[bytes, bytes]:
         """As JSON."""
-        return self._resources_and_scopes[self._places[row]]
+        return self._resources_and_scopes[int(self._places[row])]
 
     def _intern(self, value: Json) -> bytes:
         text = msgspec.json.encode(value)

@@ -68,7 +68,7 @@ def find_targets(traffic: Traffic) -> Targets:
             of_key[place] = len(chosen)
             of_operation.setdefault(operation[place], len(chosen))
             chosen.append(key)
-            size += len(json.dumps(key))
+            size += len(json.dumps(key[:3]))
         elif busiest is not None:
             of_key[place] = busiest
     of_key[of_key < 0] = len(chosen)
@@ -153,4 +153,4 @@ def equal_share(demands: Sequence[float], total: float) -> float:
 
 def _can_match(key: Key) -> bool:
     """In a rule, `*` always is a wildcard."""
-    return bool(key.name) and "*" not in key.name and max(map(len, key)) <= _LONGEST_NAME
+    return bool(key.name) and "*" not in key.name and max(map(len, key[:3])) <= _LONGEST_NAME

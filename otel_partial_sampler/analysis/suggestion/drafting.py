@@ -42,8 +42,6 @@ class Draft(NamedTuple):
     limit: float
     without_rule: float
     """The spans that go to that limit."""
-    ceiling: float
-    """The sum of all limits in all services."""
     probability: Array
     """Each key's, or NaN without a rule."""
 
@@ -94,9 +92,8 @@ def draft(
     else:
         for each in np.unique(owner):
             limit = max(limit, _passing_limit(traffic, rest[owner == each], 1.0, headroom))
-    ceiling = limit * len(services) + sum(rule.limit for rule in rules)
     by_key = np.where(has_rule, probabilities[targets.of_key], np.nan)
-    return Draft(rules, limit, float(targets.spans[-1]), ceiling, by_key)
+    return Draft(rules, limit, float(targets.spans[-1]), by_key)
 
 
 def _passing_limit(traffic: Traffic, rows: Array, probability: float, headroom: float) -> float:

@@ -1,49 +1,57 @@
 """A draft as a policy file that people can read and edit."""
 
 import textwrap
-from collections.abc import Iterator
 from math import inf
 
 import yaml
 
+from ...policy.boosts import boosts_of
 from ...text import counted
 from ...wire.stamp import hash_of, label_of
 from .drafting import Draft, DraftRule
+from .own_parts import OwnParts, checksum
 from .traffic import Traffic
 
 _LOWEST_LIMIT, _HIGHEST_LIMIT = 1e-5, 1e12  # within what a policy may have
 
 
-def policy_file(draft: Draft, budget: float, traffic: Traffic) -> str:
+def policy_file(draft: Draft, budget: float, traffic: Traffic, own: OwnParts, note: str) -> str:
+    """The budget is what the whole policy is to keep, and the note is about the user's parts."""
     started, spans = traffic.total / traffic.seconds, counted(len(traffic.start), "span")
     basis = (
         f"estimated from a sample of {spans}" if traffic.is_sample else f"in a capture of {spans}"
     )
-    lines = [
-        *_comment(
-            f"One policy for all services. It keeps {per_second(min(budget, started))} of the "
-            f"{per_second(started)} {basis}, where they lower the error of the operations' and "
-            "the edges' counts most. The limits let those spans' bursts pass. However their "
-            "services' traffic grows or changes, they hold the total to "
-            f"{per_second(draft.ceiling)} with one process for each service. "
-            "With more processes, divide them."
-        ),
-        "",
-        *_comment(
+    ceiling = sum(rule.limit for rule in draft.rules)
+    ceiling += 0 if own.has_default else draft.limit * len(traffic.services()[1])
+    header = _comment(
+        f"One policy for all services. It keeps {per_second(budget)} of the "
+        f"{per_second(started)} {basis}, where they lower the error of the operations' and "
+        f"the edges' counts most. {note}{' ' * bool(note)}The next fit replaces the parts that "
+        "have a checksum in brackets, unless you have edited them, and keeps all that you add. "
+        "The generated limits let those spans' bursts pass. However their services' traffic grows "
+        f"or changes, they hold {'their own spans' if own.spend else 'the total'} to "
+        f"{per_second(ceiling)} with one process for each service. "
+        "With more processes, divide them."
+    )
+    # A * in a service's name may match other services too, whose own rules must come first.
+    rules = [_rule(rule) for rule in sorted(draft.rules, key=lambda rule: "*" in rule.service)]
+    settings, limit = [], f"limit: {per_second(draft.limit)}"
+    if own.needs_top_level and not own.has_default:
+        lines = ["- match:", '    name: "*"', f"  {limit}", "  per: name"]
+        rules.append(
+            _signed("# The names without a rule, such as new ones, share this limit.", lines)
+        )
+    elif not own.has_default:
+        comment = _comment(
             "In each process, the names without a rule share this limit: new ones, and those "
             "that were too rare or too long for a rule, or had a * in them "
             f"({counted(round(draft.without_rule), 'span')})."
-        ),
-        f"limit: {per_second(draft.limit)}",
-        "per: name",
-        "",
-        "# To keep failures too, on top of the budget:",
-        f"# boost: [{{status: error, limit: {per_second(budget / 10)}}}]",
-    ]
-    # A * in a service's name may match other services too, whose own rules must come first.
-    if rules := sorted(draft.rules, key=lambda rule: "*" in rule.service):
-        lines += ["", "rules:", "\n\n".join("\n".join(_rule(rule)) for rule in rules)]
-    return "\n".join(lines) + "\n"
+        )
+        settings.append(_signed(comment, [limit]) + "\nper: name" * ("per" not in own.keys))
+    if not boosts_of(own.policy):
+        boost = f"boost: [{{status: error, limit: {per_second(budget / 10)}}}]"
+        settings.append(f"# To keep failures too:\n# {boost}")
+    return f"{header}\n\n" + own.around("\n\n".join(settings), rules)
 
 
 def per_second(spans: float) -> str:
@@ -53,20 +61,22 @@ def per_second(spans: float) -> str:
     return f"{float(f'{number:.3g}'):.13g}/{unit}"
 
 
-def _rule(rule: DraftRule) -> Iterator[str]:
-    kept = per_second(rule.traffic * rule.probability)
-    yield f"  # keeps {kept} of {per_second(rule.traffic)}"
-    yield "  - match:"
-    yield f"      service: {_quoted(rule.service)}"
+def _rule(rule: DraftRule) -> str:
+    lines = ["- match:", f"    service: {_quoted(rule.service)}"]
     if rule.caller:
-        yield f"      caller: {_quoted(_caller(rule.caller))}"
+        lines.append(f"    caller: {_quoted(_caller(rule.caller))}")
     if len(rule.names) == 1:
-        yield f"      name: {_quoted(rule.names[0])}"
+        lines.append(f"    name: {_quoted(rule.names[0])}")
     else:
-        yield "      name:"
-        yield from (f"        - {_quoted(name)}" for name in rule.names)
-    yield f"    probability: {_fraction(rule.probability)}"
-    yield f"    limit: {per_second(rule.limit)}"
+        lines += ["    name:", *(f"      - {_quoted(name)}" for name in rule.names)]
+    lines += [f"  probability: {_fraction(rule.probability)}", f"  limit: {per_second(rule.limit)}"]
+    kept = per_second(rule.traffic * rule.probability)
+    return _signed(f"# keeps {kept} of {per_second(rule.traffic)}", lines)
+
+
+def _signed(comment: str, lines: list[str]) -> str:
+    body = "\n".join(lines)
+    return f"{comment} [{checksum(body)}]\n{body}"
 
 
 def _fraction(probability: float) -> str:
@@ -85,5 +95,5 @@ def _quoted(text: str) -> str:
     return dumped.rstrip("\n")
 
 
-def _comment(text: str) -> list[str]:
-    return textwrap.wrap(text, 88, initial_indent="# ", subsequent_indent="# ")
+def _comment(text: str) -> str:
+    return textwrap.fill(text, 88, initial_indent="# ", subsequent_indent="# ")

@@ -54,3 +54,5 @@ class Suggestion:
     warnings: list[str]
     estimated: bool = False
     """The input was a sample, so the figures are estimates, and not those of a replay."""
+    note: str = ""
+    """What the user's own parts of the file spend. It is printed, and is no field of the JSON."""

@@ -2,16 +2,20 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from math import ceil, log2
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...errors import InputError
-from ...policy.loading import parse_file
-from ...text import format_share
+from ...policy.boosts import boosts_of
+from ...policy.loading import MAX_FILE_SIZE, parse_file
+from ...policy.model import Quota
+from ...text import format_share, listed
 from ..model.arrays import Array
 from ..model.progress import Progress, silent
+from ..model.table import Wanted
 from ..model.times import ALL_TIME, TimeRange
 from ..simulation.capture import AlreadySampled, Capture, open_capture
 from ..simulation.comparison import compare
@@ -21,15 +25,19 @@ from ..sources import Location, SpanReader
 from ..sources.files.paths import STDIN
 from .allocation import aim_of, choose, equal_share, find_targets
 from .drafting import draft
-from .forecast import forecast, under_fair_share
+from .forecast import forecast, spans_kept, under_quota
+from .own_parts import NO_PARTS, OwnParts
+from .own_rules import attributes_read, can_tell, decided_in_capture
 from .policy_file import per_second, policy_file
 from .result import Forecast, Suggestion
-from .sample import Sample, read_sample
+from .sample import Sample, read_sample, rules_to_follow
 from .traffic import Traffic, traffic_of
 
 _SEED = 0  # one input and one budget always give one file
 _MOST_TRIES = 4
 _CLOSE_ENOUGH, _FAR_OFF = 0.02, 0.1
+_LEAST_SHARE = 0.25  # of the budget, which the fitted rules get however much the user's parts spend
+_NEXT_TO_NOTHING = 1e-9  # of the budget
 _SHORT_CAPTURE = "the capture is too short or too uneven for limits this low to settle"
 _THIN_SAMPLE = "the sample has too few traces of some operations to plan more closely"
 
@@ -53,9 +61,22 @@ class _Candidate(NamedTuple):
     text: str
     limit: float
     probability: Array | None
-    """Each key's, or NaN where that limit decides."""
+    """Each key's, or NaN where that limit or the user's rule decides. None in the fair share."""
     margin: float = 0.0
     """The spans that it is likely to keep beyond what a sample predicts."""
+
+
+@dataclass(frozen=True)
+class _Fit(Generic[_Trial]):
+    text: str
+    result: _Trial
+    plain_text: str
+    plain_result: _Trial
+    own_spans: float
+    """What the user's parts keep on their own."""
+    most_spans: float
+    """What the policy would keep with any budget."""
+    note: str
 
 
 def suggest(
@@ -65,96 +86,153 @@ def suggest(
     assume_probability: float | str | None = None,
     strict: bool = False,
     progress: Progress = silent,
+    own: OwnParts = NO_PARTS,
 ) -> Suggestion:
     """Replays the spans if they are a capture, and estimates from them if they are a sample."""
+    wanted = Wanted(attributes_read(rules_to_follow(own.policy)))
     if assume_probability is None:
         try:
-            with open_capture(locations, strict, progress, times, True) as capture:
-                return from_capture(capture, budget, progress)
+            with open_capture(locations, strict, progress, times, True, wanted) as capture:
+                return from_capture(capture, budget, own, progress)
         except AlreadySampled as sampled:
             if any(map(_is_pipe, locations)):
-                return from_sample(read_sample(sampled.batches, sampled.log, times), budget)
+                sample = read_sample(sampled.batches, sampled.log, times, own.policy)
+                return from_sample(sample, budget, own)
     reader = SpanReader(locations, strict, progress)  # Columns come many times as fast as records.
-    batches = reader.batches(times=times)
-    return from_sample(read_sample(batches, reader.log, times, assume_probability), budget)
+    batches = reader.batches(wanted, times)
+    sample = read_sample(batches, reader.log, times, own.policy, assume_probability)
+    return from_sample(sample, budget, own)
 
 
-def from_capture(capture: Capture, budget: Budget, progress: Progress = silent) -> Suggestion:
+def from_capture(capture: Capture, budget: Budget, own: OwnParts, progress: Progress) -> Suggestion:
     def trial(candidate: _Candidate) -> tuple[float, Replay]:
         policy = parse_file(candidate.text.encode(), "the suggested policy")
         result = replay(capture, [policy] * len(capture.services), _SEED, progress)
         return float(result.probability.sum()), result
 
-    traffic = traffic_of(capture)
-    (text, result), (plain_text, plain_result) = _fit(traffic, budget, trial)
-    ours, plain = compare(capture, result), compare(capture, plain_result)
-    warnings = [*ours.warnings, *_warnings(traffic, budget, ours)]
+    has_stamps = own.policy.trust_callers and own.policy.send_stamp
+    traffic = traffic_of(capture, decided_in_capture(capture, own.policy), has_stamps)
+    fit = _fit(traffic, budget, own, trial)
+    ours, plain = compare(capture, fit.result), compare(capture, fit.plain_result)
+    warnings = [*ours.warnings, *_warnings(traffic, budget, fit, ours)]
     if ours.policy.complete_traces < budget.complete * (1 - _FAR_OFF):
         warnings.append(
-            f"only {format_share(ours.policy.complete_traces)} of the traces stay complete: long "
+            f"only {format_share(ours.policy.complete_traces)} of the traces stay whole: long "
             "traces are cut into segments, and limits lower probabilities in bursts"
         )
-    return Suggestion(budget.per_second(traffic), text, ours, plain_text, plain, warnings)
+    allowed = budget.per_second(traffic)
+    return Suggestion(allowed, fit.text, ours, fit.plain_text, plain, warnings, False, fit.note)
 
 
-def from_sample(sample: Sample, budget: Budget) -> Suggestion:
+def from_sample(sample: Sample, budget: Budget, own: OwnParts) -> Suggestion:
     traffic = sample.traffic
+    own_rule = np.array([key.own_rule for key in traffic.keys])
 
-    def trial(candidate: _Candidate) -> tuple[float, Array]:
-        probability = under_fair_share(traffic, candidate.limit, candidate.probability)
-        return float(probability @ traffic.spans_by_key()), probability
+    def trial(candidate: _Candidate) -> tuple[float, tuple[Array, Array | float]]:
+        default: Quota = Quota(limit=candidate.limit, per="name")
+        probability = np.full(len(own_rule), np.nan)
+        boosted: Array | float = 0.0
+        if candidate.probability is not None:
+            default = own.policy if own.has_default else default
+            probability, boosted = candidate.probability.copy(), sample.boosted
+            for place, rule in enumerate(sample.rules):
+                probability[own_rule == place] = under_quota(traffic, rule, own_rule == place)
+        rest = np.isnan(probability)
+        probability[rest] = under_quota(traffic, default, rest)
+        return float(spans_kept(traffic, probability, boosted).sum()), (probability, boosted)
 
-    (text, result), (plain_text, plain_result) = _fit(traffic, budget, trial)
-    ours, plain = forecast(sample, result), forecast(sample, plain_result)
-    warnings = [*sample.warnings, *_warnings(traffic, budget, ours)]
+    fit = _fit(traffic, budget, own, trial)
+    ours, plain = forecast(sample, *fit.result), forecast(sample, *fit.plain_result)
+    warnings = [*sample.warnings, *_warnings(traffic, budget, fit, ours)]
     if budget.complete and (traffic.spans.segment != traffic.spans.trace).any():
         warnings.append("--complete does not hold for long traces, which are cut into segments")
-    return Suggestion(budget.per_second(traffic), text, ours, plain_text, plain, warnings, True)
+    allowed = budget.per_second(traffic)
+    return Suggestion(allowed, fit.text, ours, fit.plain_text, plain, warnings, True, fit.note)
 
 
 def _fit(
-    traffic: Traffic, budget: Budget, trial: Callable[[_Candidate], tuple[float, _Trial]]
-) -> Iterator[tuple[str, _Trial]]:
-    """The suggested policy and then the fair share, each with the result of its trial.
+    traffic: Traffic,
+    budget: Budget,
+    own: OwnParts,
+    trial: Callable[[_Candidate], tuple[float, _Trial]],
+) -> _Fit[_Trial]:
+    """The suggested policy and the fair share, each with the result of its trial.
 
     Limits keep less than planned in quiet times and more as they start, which only a trial tells.
     """
-    allowed = budget.per_second(traffic)
-    floor = _floor(traffic, budget)
-    targets = find_targets(traffic)
-    aim = aim_of(traffic, targets)
+    to_fit, seconds = traffic.to_fit(), traffic.seconds
+    if not to_fit.total:
+        raise InputError("your own rules decide every span, so there is nothing to fit")
+    allowed = budget.per_second(traffic) * seconds
+    floor = _floor(to_fit, budget.complete, allowed / seconds)
+    targets = find_targets(to_fit)
+    aim = aim_of(to_fit, targets)
     by_service = np.bincount(traffic.services()[0], traffic.spans_by_key()).tolist()
 
-    def suggested(spans: float) -> _Candidate:
+    def suggested(spans: float, share: float, floor: float, total: float, note: str) -> _Candidate:
         probabilities, margin = choose(aim, targets, spans, floor)
-        drafted = draft(traffic, targets, probabilities, allowed, floor)
-        text = policy_file(drafted, allowed, traffic)
+        drafted = draft(to_fit, targets, probabilities, share / seconds, floor)
+        text = policy_file(drafted, total / seconds, traffic, own, note)
+        if len(text.encode()) > MAX_FILE_SIZE:
+            raise InputError("with your own parts, the policy would be over its 1 MiB")
         return _Candidate(text, drafted.limit, drafted.probability, margin)
 
     def fair_share(spans: float) -> _Candidate:
-        limit = equal_share(by_service, spans) / traffic.seconds
+        limit = equal_share(by_service, spans) / seconds
         return _Candidate(f"limit={per_second(limit)},per=name", limit, None)
 
-    for policy_for in (suggested, fair_share):
-        planned = allowed * traffic.seconds
-        wanted, tries = min(planned, traffic.total), []
+    def closest(
+        policy_for: Callable[[float], _Candidate], planned: float, wanted: float, fixed: float
+    ) -> tuple[str, _Trial]:
+        """`wanted` includes the `fixed` spans, which are kept whatever is planned."""
+        tries = []
         for _ in range(_MOST_TRIES):
             candidate = policy_for(planned)
             kept, result = trial(candidate)
             kept += candidate.margin
             tries.append((abs(kept / wanted - 1), candidate.text, result))
-            if tries[-1][0] <= _CLOSE_ENOUGH:
+            if tries[-1][0] <= _CLOSE_ENOUGH or not fixed < min(kept, wanted):
                 break
-            planned *= wanted / kept
-        yield min(tries, key=lambda tried: tried[0])[1:]
+            planned *= (wanted - fixed) / (kept - fixed)
+        return min(tries, key=lambda tried: tried[0])[1:]
+
+    little = allowed * _NEXT_TO_NOTHING
+    own_spans = trial(suggested(little, little, 0.0, little, ""))[0] if own.spend else 0.0
+    share = max(allowed - own_spans, allowed * _LEAST_SHARE)
+    most = min(to_fit.total + own_spans, traffic.total)
+    wanted, note = min(own_spans + share, most), _note(own, own_spans, traffic)
+    ours = closest(lambda n: suggested(n, share, floor, wanted, note), share, wanted, own_spans)
+    plain = closest(fair_share, allowed, min(allowed, traffic.total), 0.0)
+    return _Fit(*ours, *plain, own_spans, most, note)
 
 
-def _floor(traffic: Traffic, budget: Budget) -> float:
+def _note(own: OwnParts, own_spans: float, traffic: Traffic) -> str:
+    if not own.spend:
+        return ""
+    rate = per_second(own_spans / traffic.seconds) if own_spans >= 1 else "next to nothing"
+    note = f"On their own, the parts that you wrote keep {rate}, which counts against the budget."
+    policy, is_sample = own.policy, traffic.is_sample
+    if own.has_default:
+        note += " New names get your default" + (
+            ", which has no limit." if not policy.limit else "."
+        )
+    if is_sample and boosts_of(policy):
+        note += " Boosts count for what they kept in the sample."
+    unknown = [
+        f"rules[{n}]" for n, rule in enumerate(policy.rules) if not can_tell(rule, is_sample)
+    ]
+    unknown += ["`whole`"] * bool(is_sample and policy.whole)
+    if unknown:
+        note += f" The input does not show what {listed(unknown, 5)} would keep on top of it."
+    return note
+
+
+def _floor(traffic: Traffic, complete: float, allowed: float) -> float:
     """A power of 1/2, because services that mix two of them do not draw alike."""
-    if not budget.complete:
+    if not complete:
         return 0.0
-    floor = 2.0 ** ceil(log2(budget.complete))
-    needed, allowed = floor * traffic.total / traffic.seconds, budget.per_second(traffic)
+    floor = 2.0 ** ceil(log2(complete))
+    needed = floor * traffic.total / traffic.seconds
     if needed > allowed * (1 + _CLOSE_ENOUGH):
         raise InputError(
             f"--complete: that takes a probability of 1/{1 / floor:.0f} for every span, which "
@@ -163,13 +241,22 @@ def _floor(traffic: Traffic, budget: Budget) -> float:
     return floor
 
 
-def _warnings(traffic: Traffic, budget: Budget, result: Simulation | Forecast) -> Iterator[str]:
+def _warnings(
+    traffic: Traffic, budget: Budget, fit: _Fit[_Trial], result: Simulation | Forecast
+) -> Iterator[str]:
     allowed = budget.per_second(traffic) * traffic.seconds
-    if allowed >= traffic.total:
+    if allowed >= fit.most_spans:
         noun = "traffic" if traffic.is_sample else "capture"
-        yield f"the budget is enough for every span of this {noun}"
+        yield f"the budget is enough for every span of this {noun}" + " that your rules leave" * (
+            allowed < traffic.total
+        )
     elif abs(result.policy.spans / allowed - 1) > _FAR_OFF:
         cause = _THIN_SAMPLE if traffic.is_sample else _SHORT_CAPTURE
+        if fit.own_spans > allowed * (1 - _LEAST_SHARE):
+            cause = (
+                f"the parts that you wrote keep {per_second(fit.own_spans / traffic.seconds)}, "
+                "and the fitted rules always get a quarter of the budget"
+            )
         yield f"the policy keeps {result.policy.spans / allowed:.0%} of the budget: {cause}"
 
 

@@ -1,6 +1,6 @@
 """What a policy is fitted to: the spans and calls that were seen, and how many each stands for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,17 +8,20 @@ import numpy as np
 from ..model.arrays import Array, factorize
 from ..model.table import ERROR
 from ..model.times import SECOND
+from ..query.selection import Groups
 from ..simulation.capture import Capture
 from ..traces.chains import NONE
 
 
 class Key(NamedTuple):
-    """All that a suggested rule matches on."""
+    """All that a suggested rule matches on, and whether a rule of the user's comes first."""
 
     service: str
     name: str
     caller: str
     """The other service in the span's stamp, as a rule spells it. Empty without one."""
+    own_rule: int = NONE
+    """The user's rule that decides these spans, if one does. In a capture, 0 stands for any."""
 
 
 class Counted(NamedTuple):
@@ -33,6 +36,9 @@ class Counted(NamedTuple):
     trace: Array
     segment: Array
     weight: Array
+
+    def take(self, rows: Array) -> "Counted":
+        return Counted(self.labels, *(column[rows] for column in self[1:]))
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,16 @@ class Traffic:
     def total(self) -> float:
         """The spans that were started, kept or not."""
         return float(self.spans.weight.sum())
+
+    def to_fit(self) -> "Traffic":
+        """Without the spans that the user's rules decide. The keys stay."""
+        is_open = np.array([key.own_rule == NONE for key in self.keys])
+        rows, calls = is_open[self.spans.key], self.calls.take(is_open[self.calls.key])
+        calls = calls._replace(
+            other_end=np.where(is_open[calls.other_end], calls.other_end, calls.key)
+        )
+        spans, start, failed = self.spans.take(rows), self.start[rows], self.failed[rows]
+        return replace(self, spans=spans, calls=calls, start=start, failed=failed)
 
     def spans_by_key(self) -> Array:
         return np.bincount(self.spans.key, self.spans.weight, len(self.keys))
@@ -71,22 +87,23 @@ def codes_of(labels: list[Any]) -> tuple[Array, list[Any]]:
     return np.array([places[label] for label in labels], np.intp), list(places)
 
 
-def traffic_of(capture: Capture) -> Traffic:
-    """As in a replay, every service has our propagator, so that every call has a stamp."""
+def traffic_of(capture: Capture, decided: Array, has_stamps: bool) -> Traffic:
+    """As in a replay, every call has a stamp unless the policy turns stamps off.
+
+    `decided` marks the spans that the user's rules decide.
+    """
     service, names, parent = capture.service, capture.services, capture.tree.parent
     trace, weight = capture.traces.trace, np.ones(len(service))
     called = (parent != NONE) & (service != service[parent])
     caller = np.where(called, service[parent], len(names))
-    key, pairs = factorize(capture.operation * (len(names) + 1) + caller)
-    callers = [*names, ""]
-    keys = [
-        Key._make((*capture.operations[pair // len(callers)], callers[pair % len(callers)]))
-        for pair in pairs.to_pylist()
-    ]
+    groups = Groups(capture.operation, list(capture.operations))
+    groups = groups.split(np.where(has_stamps, caller, len(names)), [*names, ""])
+    groups = groups.split(decided, [NONE, 0])
+    key, keys = groups.code, [Key._make(label) for label in groups.labels]
     operations = [{"service": service, "name": name} for service, name in capture.operations]
     edge, pairs = factorize((caller * len(names) + service)[called])
     edges = [{"from": names[e // len(names)], "to": names[e % len(names)]} for e in pairs.tolist()]
-    columns = key, key, trace, trace, weight
+    columns = key, np.where(called & (not has_stamps), key[parent], key), trace, trace, weight
     return Traffic(
         keys,
         Counted(operations, capture.operation, *columns),
