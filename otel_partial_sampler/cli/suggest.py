@@ -64,9 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
         try:
             own = read_own_parts(before, path)
         except (InputError, PolicyError) as error:
-            raise InputError(
-                f"{error}. The file is unchanged: correct it, or name another"
-            ) from None
+            raise InputError(f"--output cannot be read, and is left alone: {error}") from None
 
     with show_progress() as progress:
         suggestion = suggest(

@@ -26,7 +26,7 @@ class Document:
 
     def parse(self, text: str) -> object:
         try:
-            node = _compose(_as_yaml(text))
+            node = _compose(as_yaml(text))
         except yaml.MarkedYAMLError as error:
             self._lines[()] = error.problem_mark.line + 1 if error.problem_mark else 1
             hint = "; put a pattern with * in quotes" if "alias" in str(error) else ""
@@ -90,7 +90,7 @@ def _merged_by(key: yaml.Node, value: yaml.Node) -> list[yaml.Node]:
     return nodes if all(isinstance(node, yaml.MappingNode) for node in nodes) else []
 
 
-def _as_yaml(text: str) -> str:
+def as_yaml(text: str) -> str:
     """YAML is nearly a superset of JSON. This closes the gap."""
     if text.lstrip().startswith("{"):
         if re.search(_SPECIAL_IN_YAML, text):

@@ -149,7 +149,8 @@ def test_all_that_any_release_generated_is_replaced(origin, sample, file):
             "" if origin == "empty" else (FIXTURES / origin / "policies/suggested.yaml").read_text()
         )
     fresh = refit(sample, file)["policy_file"]
-    assert refit(sample, file, text.replace("\n", "\r\n"))["policy_file"] == fresh
+    pasted = text.replace("\n", "\r").replace(": ", ":\xa0") if origin == "v2" else text
+    assert refit(sample, file, pasted.replace("\n", "\r\n"))["policy_file"] == fresh
     refit(sample, file, text + "trust_callers: false\nboost: [{status: error}]\n")
     policy = load(file)
     assert (policy.trust_callers, len(policy.boost)) == (False, 1)

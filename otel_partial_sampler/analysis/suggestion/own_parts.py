@@ -16,7 +16,7 @@ import yaml
 from ...errors import InputError
 from ...policy import values
 from ...policy.boosts import boosts_of
-from ...policy.document import Document
+from ...policy.document import Document, as_yaml
 from ...policy.jaeger import is_strategy
 from ...policy.loading import decoded, parse_file
 from ...policy.model import DEFAULT_LIMIT, Policy
@@ -42,7 +42,7 @@ _RULE = (
 )
 _UNSIGNED_RULE = (
     r"(?:.*: )?keeps (\S+) of (\S+)\n *- match: *\n(?: +(?:service:|caller:|kind:|name:|-).*\n)+"
-    r" +probability: (\S+) *\n +limit: \S+ *\n"
+    r" +probability: \W?([\d./]+)\W? *\n +limit: \S+ *\n"
 )
 _LIST_OF_RULES = rf"(?mi)^(?:#.*\n)*rules:.*\n(?P<items>(?:{_NO_CONTENT}(?:- | +[^#\s]).*\n)*)"
 
@@ -94,7 +94,7 @@ def checksum(text: str) -> str:
 
 def read_own_parts(content: bytes, path: str) -> OwnParts:
     """Raises PolicyError or InputError for a file that is no policy of ours."""
-    text = decoded(content, path).replace("\r\n", "\n") + "\n"
+    text = as_yaml(re.sub(r"\r\n?", "\n", decoded(content, path))) + "\n"
     if not re.fullmatch(_NO_CONTENT, text):
         parse_file(content, path)
         if is_strategy(Document().parse(text)):
