@@ -1,8 +1,13 @@
 import json
+from pathlib import Path
 
 import pytest
 
+from otel_partial_sampler.analysis.formats.records import plain_attributes
+from otel_partial_sampler.analysis.model.times import ALL_TIME
+from otel_partial_sampler.analysis.sources import SpanReader
 from otel_partial_sampler.cli import main
+from otel_partial_sampler.wire.attributes import REAL_PARENT
 from tests.support.synthetic import otlp_span, write
 
 MS = 10**6
@@ -39,7 +44,38 @@ def command(capsys):
     return command
 
 
-def test_the_most_complete_come_first(command, path):
+def test_what_release_0_2_0_tore_apart_is_one_tree(command):
+    spans = str(Path(__file__).parents[1] / "fixtures" / "v2" / "spans.jsonl.gz")
+    records = [record.span for _, record in SpanReader([spans]).records(ALL_TIME)]
+    ids = {span["spanId"] for span in records}
+    real = {
+        (span["traceId"], span["spanId"]): parent
+        for span in records
+        if (parent := plain_attributes(span.get("attributes", ())).get(REAL_PARENT)) in ids
+    }
+    assert len(real) > 3
+    for (trace_id, span_id), parent in list(real.items())[:8]:
+        tree = json.loads(command(spans, "--id", trace_id, "--format", "json"))["spans"]
+        place = [span["span_id"] for span in tree].index(span_id)
+        above = next(s for s in reversed(tree[:place]) if s["depth"] < tree[place]["depth"])
+        assert (above["span_id"], tree[place]["skipped"]) == (parent, 0)
+
+
+def test_only_marked_traces_without_a_sign_of_loss_are_listed_as_whole(command, tmp_path):
+    def trace(number, state, reason="whole"):
+        yield otlp_span(number, 1, 0, "ot=th:0,pts=r:0;p:0", **{"partial_sampler.reason": reason})
+        yield otlp_span(number, 3, 1, f"ot=th:0,pts=r:0;p:0{state}")
+
+    above = f";a:{1:016x};d:1"
+    spans = [*trace(1, ""), *trace(2, above + ";z:1"), *trace(3, above), *trace(4, ";dr:1")]
+    path = write(tmp_path / "spans.jsonl", [*spans, *trace(5, "", "error")])
+    listed = json.loads(command(path, "--whole", "--format", "json"))["traces"]
+    assert {int(trace["trace_id"], 16) for trace in listed} == {1, 2}
+    nothing = command(write(tmp_path / "other.jsonl", spans[4:]), "--whole", "--format", "json")
+    assert "no such trace is known to be whole" in json.loads(nothing)["warnings"][0]
+
+
+def test_those_that_lost_the_least_come_first(command, path):
     traces = json.loads(command(path, "--format", "json"))["traces"]
     assert [(trace["name"], trace["index"]) for trace in traces] == [
         ("whole", 4),

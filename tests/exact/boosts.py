@@ -30,12 +30,16 @@ class Boost(NamedTuple):
 
     def raised_by(self, node, tree):
         _, applies = CONDITIONS[self.condition]
-        if node.ruled_out or not applies(node):
-            return []
-        path = [above for above in node.local_path if not above.ruled_out]
-        if self.keep == "path":
-            return path
-        return [other for other in tree if path[-1] in other.local_path and not other.ruled_out]
+        return kept_with(node, tree, self.keep) if applies(node) else []
+
+
+def kept_with(node, tree, keep):
+    if node.ruled_out:
+        return []
+    path = [above for above in node.local_path if not above.ruled_out]
+    if keep == "path":
+        return path
+    return [other for other in tree if path[-1] in other.local_path and not other.ruled_out]
 
 
 def every_boost(exponents):

@@ -9,10 +9,14 @@ from hashlib import sha256
 from itertools import count
 from math import inf
 
+from tests.exact.boosts import kept_with
+
 K = 3
 EACH = 1_000_000  # spans a second, beside which the test's own do not count
 TENANTS = {"small": 0, "medium": 1, None: 2, "large": 3}
 """The exponent of each, given the traffic that a `warmed_service` has seen."""
+FLOORS = {"work": 1, "metered": 0, "poll": 3, "p0": 2, "p1": 3, "p2": 0, "p3": 2}
+"""Likewise, the exponent of each entry's floor."""
 RULES = [
     {"match": {"name": "health"}, "probability": 0, "descendants": True},
     {"match": {"name": "noise"}, "probability": 0},
@@ -21,6 +25,11 @@ RULES = [
     {"match": {"baggage": {"debug": 1}}, "probability": 1},
     {"match": {"name": "poll"}, "probability": "1/4", "descendants": True},
 ]
+
+
+def outcome_exponent(name, error, exception, slow):
+    """Likewise, that of an outcome. Every name has a median of 1 second."""
+    return (len(name) + error + 2 * exception + 3 * slow) % (K + 1)
 
 
 @dataclass(eq=False)
@@ -32,7 +41,10 @@ class Node:
     parent: "Node | None" = field(repr=False)
     start: float = inf  # the exponent at the start
     exported: float = inf  # and after boosts
+    own: float = inf  # before the floor
+    floor: "float | None" = None  # the exponent that it passes on
     segment: int = 0
+    past_the_cut: bool = False  # it began a later segment, or lies in one, or in a full one
     stamped: bool = False  # its caller sent a stamp
     exception: bool = False
     code: int = 200  # an attribute that is set just before the end
@@ -82,6 +94,8 @@ class Setting:
     default: "int | str"
     boosts: list
     stamps: bool = False
+    whole: bool = False
+    unusual: "str | None" = None  # what it keeps
 
     @property
     def policy(self):
@@ -95,18 +109,32 @@ class Setting:
             "rules": RULES,
             "send_stamp": self.stamps,
             "boost": [boost.policy for boost in self.boosts],
+            **({"whole": EACH} if self.whole else {}),
+            **({"unusual": EACH, "keep": self.unusual} if self.unusual else {}),
         }
 
 
 def assign_exponents(tree, settings):
     for node in tree:  # parents come first
-        node.start = node.exported = _start(node, settings[node.service].default)
+        node.start = node.own = _start(node, settings[node.service].default)
+        node.floor = node.parent and node.parent.floor
+        if settings[node.service].whole:
+            if node.past_the_cut:
+                node.floor = inf
+            if not node.ruled_out:
+                node.floor = FLOORS[node.name] if node.floor is None else node.floor
+                node.start = min(node.own, node.floor)
+        node.exported = node.start
         is_called = node.parent is not None and node.parent.service != node.service
         node.stamped = is_called and settings[node.parent.service].stamps
     for node in tree:
         for boost in settings[node.service].boosts:
             for raised in boost.raised_by(node, tree):
                 raised.exported = min(raised.exported, boost.exponent)
+        outcome = node.error, node.exception, node.seconds >= 2
+        if (keep := settings[node.service].unusual) and any(outcome):
+            for raised in kept_with(node, tree, keep):
+                raised.exported = min(raised.exported, outcome_exponent(node.name, *outcome))
 
 
 def _start(node, default):
@@ -119,8 +147,8 @@ def _start(node, default):
     if default != "parent":
         return default
     leaders = [above for above in node.local_path[1:] if above.name != "noise"]
-    leader = leaders[0] if leaders else node.local_path[-1].parent
-    return leader.start if leader else 1
+    caller = node.local_path[-1].parent
+    return leaders[0].own if leaders else caller.start if caller else 1
 
 
 def assign_segments(tree, settings, split_after):
@@ -133,6 +161,7 @@ def assign_segments(tree, settings, split_after):
         full = started[local_root, node.segment] >= split_after
         if full and _has_own_probability(node, settings[node.service].default):
             node.segment = next(numbers)
+        node.past_the_cut = full or node.segment > 0
         started[local_root, node.segment] += 1
         for child in tree:
             if child.parent is node:

@@ -3,7 +3,9 @@
 import contextlib
 import io
 import json
+from itertools import product
 from math import e
+from operator import attrgetter
 
 import pytest
 from opentelemetry.baggage import set_baggage
@@ -16,7 +18,9 @@ from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapProp
 
 from otel_partial_sampler import PartialPropagator
 from otel_partial_sampler.cli import main
-from tests.exact.model import EACH, TENANTS, K, Node
+from otel_partial_sampler.policy.limit import Limit
+from otel_partial_sampler.policy.outcomes import Outcome
+from tests.exact.model import EACH, FLOORS, TENANTS, K, Node, outcome_exponent
 from tests.support.sdk import Clock, Service
 
 QUESTIONS = {
@@ -43,15 +47,30 @@ in_each_setup = pytest.mark.parametrize(
 
 
 def warmed_service(name, policy, processor):
-    """One that has seen each tenant at 2^exponent times its due, until its clock stopped."""
+    """One that has seen each key at 2^exponent times its due, until its clock stopped."""
     clock = Clock()
     made = Service(policy, name, processor=processor, service=name, clock=clock)
-    (each,) = (branch.each for branch in made.sampler._plan.branches if branch.each)
+    plan = made.sampler._plan
+    exponents = {"whole": FLOORS, "unusual": dict(_outcomes())}
+    for branch in plan.branches:
+        if branch.limit:  # Those of `whole` and `unusual` would close while the clock stands.
+            Limit.__init__(branch.limit, 1e12, clock)
     for _ in range(20):
         clock.now += 1  # in which a count fades by a factor of e
-        for tenant, exponent in TENANTS.items():
-            each.room(tenant, 2**exponent * EACH * (1 - 1 / e))
+        for branch in filter(attrgetter("each"), plan.branches):
+            for key, exponent in exponents.get(branch.label, TENANTS).items():
+                branch.each.room(key, 2**exponent * EACH * (1 - 1 / e))
+        for outcomes in filter(None, (boost.outcomes for boost in plan.boosts)):
+            for name in FLOORS:
+                outcomes.unusual(name, StatusCode.UNSET, None, 10**9, 1)
     return made
+
+
+def _outcomes():
+    for name, error, exception, slow in product(FLOORS, *[(False, True)] * 3):
+        status = StatusCode.ERROR if error else StatusCode.UNSET
+        outcome = Outcome(name, status.value, "" if exception else None, int(slow))
+        yield outcome, outcome_exponent(name, error, exception, slow)
 
 
 def grow(random):

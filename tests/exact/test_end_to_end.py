@@ -27,9 +27,11 @@ from tests.exact.running import (
 
 
 def settings_of_services(boosts, propagator):
+    unusual = st.sampled_from([None, "path", "request"] if boosts else [None])
     boosts = st.lists(st.sampled_from(every_boost(range(K + 1))), max_size=3 if boosts else 0)
     stamps = st.booleans() if isinstance(propagator, PartialPropagator) else st.just(False)
-    setting = st.builds(Setting, st.sampled_from([*range(K + 1), "parent"]), boosts, stamps)
+    default = st.sampled_from([*range(K + 1), "parent"])
+    setting = st.builds(Setting, default, boosts, stamps, st.booleans(), unusual)
     return st.fixed_dictionaries(dict.fromkeys("abc", setting))
 
 

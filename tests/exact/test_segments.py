@@ -38,8 +38,9 @@ def draw_tree(random, fleet, segments):
     """One whose root may be dropped, so that the trace always shows that it was sampled."""
     while True:
         tree = grow(random)
+        found = assign_segments(tree, fleet, SPLIT_AFTER)
         assign_exponents(tree, fleet)
-        if assign_segments(tree, fleet, SPLIT_AFTER) == segments and 0 < tree[0].start <= K:
+        if found == segments and 0 < tree[0].start <= K:
             return tree
 
 
@@ -83,6 +84,8 @@ def test_every_count_is_exact(tmp_path, processor, propagator):
     random = Random(f"{processor} {type(propagator).__name__}")
     fleet = {name: draw_setting(random, boosts=processor) for name in "abc"}
     fleet["a"].stamps = fleet["b"].stamps = isinstance(propagator, PartialPropagator)
+    fleet["a"].whole = fleet["c"].whole = True
+    fleet["b"].unusual = "request" if processor else None
     services = {
         name: warmed_service(name, it.policy | {"split_after": SPLIT_AFTER}, processor)
         for name, it in fleet.items()

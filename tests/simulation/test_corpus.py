@@ -39,6 +39,16 @@ def test_one_line_of_each_in_every_service(astronomy):
     assert all(np.greater(gains(result), [3.8, 2.3]))
 
 
+def test_whole_and_unusual_beside_each(astronomy):
+    played = accuracy.run(astronomy, load(accuracy.WHOLE_AND_UNUSUAL.format(rate=12.6, extra=0.84)))
+    result = compare(astronomy, played)
+    assert spent(result) == pytest.approx(1, rel=0.03)
+    assert all(np.greater(accuracy.marked_whole(astronomy, played), [0.9, 0.95]))
+    assert accuracy.slowest_kept(astronomy, played) > 0.85
+    of_durations = [e.head / e.policy for e in (result.duration_error, result.p99_error)]
+    assert all(np.greater([*gains(result), *of_durations], [3.4, 2, 5, 2.5]))
+
+
 def test_suggestions_on_the_half_that_they_have_not_seen(astronomy, tmp_path):
     first, second = accuracy.write_halves(astronomy, tmp_path)
     with open_capture([second]) as unseen:

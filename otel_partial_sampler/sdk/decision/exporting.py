@@ -11,6 +11,7 @@ from ...wire.threshold import EXPONENTS, NEVER
 from ...wire.tracestate import for_collector
 from ..internals import amended, entries_of, trace_state_of
 from .candidates import BoostCandidate
+from .floors import stayed_whole
 from .state import SpanState
 
 
@@ -35,7 +36,7 @@ def as_exported(
     """With this context and its reason, and under its nearest exported ancestor."""
     parent = span.parent
     attributes: dict[str, str | int] = {}
-    if state.begins_whole_trace and not state.trace.spans_dropped:
+    if state.begins_whole_trace and stayed_whole(state.trace):
         attributes[REASON] = "whole"
     elif own is not None and own.reason:
         attributes[REASON] = own.reason

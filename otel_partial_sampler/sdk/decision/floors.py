@@ -1,9 +1,11 @@
 """Raises a span to its trace's floor, which is picked here if the span is the entry."""
 
+from math import inf
+
 from ...policy.floors import Floors
-from ...policy.plan import Plan
+from ...policy.plan import Plan, floor_spans
 from ...wire.threshold import NEVER, mixed, probability_of
-from .state import FOLLOWS, SpanState
+from .state import FOLLOWS, LocalTrace, SpanState
 
 
 def inherit_floor(plan: Plan, state: SpanState, parent: SpanState | None) -> None:
@@ -43,6 +45,11 @@ def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool
     if has_followers:  # Each child pays for its own floor, and loses it where the floor ends.
         state.passed_over, state.parent_to_follow = True, SpanState()
         state.parent_to_follow.follow(own, kept)
+
+
+def stayed_whole(trace: LocalTrace) -> bool:
+    """Whether the floor held for all spans here so far, as it may not under a limit."""
+    return not trace.spans_dropped and trace.spans_started <= (floor_spans(trace.policy) or inf)
 
 
 def _lost_spans_above(state: SpanState) -> bool:
