@@ -4,6 +4,7 @@
     python benchmarks/estimate.py --against bb1734b  # each command at that commit too
     python benchmarks/estimate.py --only Parquet     # the rows with this text in their names
     python benchmarks/estimate.py --scale 10         # also ten times the spans, for time and memory
+    python benchmarks/estimate.py --keep FOLDER      # writes each input only if it is not there
 
 The `json.loads` loop only adds up weights: it removes no duplicates and has no intervals. The
 commands take turns, and each one's median counts. CPU time includes that of worker processes. Files
@@ -81,11 +82,16 @@ class Run(NamedTuple):
 
 
 def write(source: Input, path: Path, spans: int) -> spanfiles.Written:
+    """A file beside the input says what it holds, and that it is complete."""
+    if (contents := path.with_suffix(".json")).exists():
+        return spanfiles.Written(*json.loads(contents.read_text()))
     if source.format == PARQUET:
-        return pkgutil.resolve_name("parquetfiles:write")(path, spans * source.times)
-    return spanfiles.write(
-        path, spans * source.times, "jsonl" if source.format == LINES else "protobuf"
-    )
+        written = pkgutil.resolve_name("parquetfiles:write")(path, spans * source.times)
+    else:
+        format = "jsonl" if source.format == LINES else "protobuf"
+        written = spanfiles.write(path, spans * source.times, format)
+    contents.write_text(json.dumps(written))
+    return written
 
 
 def unpacked(commit: str, folder: Path) -> Path:
@@ -144,10 +150,19 @@ def show(name: str, run: Run, *peers: Run | None) -> None:
     print(f"{name:62}{figures}{''.join(ratios)}".rstrip())
 
 
-def main(folder: Path, spans: int, scale: int, rounds: int, against: str | None, only: str) -> None:
+def main(
+    folder: Path,
+    spans: int,
+    scale: int,
+    rounds: int,
+    against: str | None,
+    only: str,
+    keep: Path | None,
+) -> None:
     work = [*WORK, *((measure, Input(LINES, scale)) for measure, _ in WORK[:2] if scale > 1)]
     work = [(measure, source) for measure, source in work if only in f"{measure} ({source})"]
-    paths, written = {source: folder / str(source) for _, source in work}, {}
+    (inputs := (keep or folder) / str(spans)).mkdir(parents=True, exist_ok=True)
+    paths, written = {source: inputs / str(source) for _, source in work}, {}
     for source, path in paths.items():
         with ProcessPoolExecutor(1) as pool:  # or our peak memory would count as each command's
             written[source] = pool.submit(write, source, path, spans).result()
@@ -180,5 +195,6 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--against", metavar="COMMIT")
     parser.add_argument("--only", metavar="TEXT", default="")
+    parser.add_argument("--keep", metavar="FOLDER", type=Path)
     with tempfile.TemporaryDirectory() as scratch:
         main(Path(scratch), **vars(parser.parse_args()))
