@@ -4,21 +4,38 @@ WITH stored AS (
   SELECT
     toString(TraceId) AS trace_id,
     SpanId AS span_id,
+    cityHash64(trace_id) AS trace_hash,
+    cityHash64(trace_id, span_id) AS id_hash,
     ParentSpanId AS parent_id,
     TraceState AS trace_state,
     if(ServiceName = '', 'unknown_service', ServiceName) AS service,
     SpanName AS name,
-    indexOf(['internal', 'server', 'client', 'producer', 'consumer'], splitByChar('_', lower(toString(SpanKind)))[-1]) AS kind,
-    indexOf(['ok', 'error'], splitByChar('_', lower(toString(StatusCode)))[-1]) AS status,
+    indexOf(['internal', 'server', 'client', 'producer', 'consumer'], substringIndex(lower(toString(SpanKind)), '_', -1)) AS kind,
+    indexOf(['ok', 'error'], substringIndex(lower(toString(StatusCode)), '_', -1)) AS status,
     toUnixTimestamp64Nano(Timestamp) AS start,
     start + toInt64(Duration) AS finish,
     greatest(finish - start, 0) AS duration,
     name = '' OR start = 0 OR finish = 0 AS fragment,
     $__timeInterval(Timestamp) AS time,
-    0x100000000000000 AS never,
+    [if(mapContains(SpanAttributes, 'SampleRate'), toString(SpanAttributes['SampleRate']), NULL), if(mapContains(SpanAttributes, '_MS.sampleRate'), toString(SpanAttributes['_MS.sampleRate']), NULL)] AS span_rates,
+    [if(mapContains(ResourceAttributes, 'SampleRate'), toString(ResourceAttributes['SampleRate']), NULL), if(mapContains(ResourceAttributes, '_MS.sampleRate'), toString(ResourceAttributes['_MS.sampleRate']), NULL)] AS resource_rates,
+    if(arrayAll(t -> t IS NULL, span_rates), resource_rates, span_rates) AS rates,
+    if(trace_state LIKE '%th:%', NULL, arrayFirst(w -> ifNull(w, 0) BETWEEN 1 AND 0x100000000000000, [toFloat64OrNull(rates[1]), 100 / toFloat64OrNull(rates[2])])) AS sample_rate
+  FROM `otel_traces`
+  WHERE $__timeFilter(Timestamp)
+),
+entries AS (
+  SELECT
+    *,
     extract(toLowCardinality(arrayFirst(e -> match(e, '^[ \\t]*ot='), splitByChar(',', trace_state))), '=(.*[^ \\t])') AS ot_entry,
     extractAll(concat(';', ot_entry), ';([a-z][a-z0-9]*):') AS ot_keys,
-    toLowCardinality(if(length(ot_entry) <= 256 AND arrayUniq(ot_keys) = length(ot_keys), concat(';', ot_entry, ';'), '')) AS ot,
+    toLowCardinality(if(length(ot_entry) <= 256 AND arrayUniq(ot_keys) = length(ot_keys), concat(';', ot_entry, ';'), '')) AS ot
+  FROM stored
+),
+weighed AS (
+  SELECT
+    *,
+    0x100000000000000 AS never,
     reinterpretAsInt64(reverse(unhex(rightPad(nullIf(extract(ot, ';th:([0-9a-f]{1,14});'), ''), 14, '0')))) AS th,
     reinterpretAsInt64(reverse(unhex(rightPad(nullIf(extract(ot, ';rv:([0-9a-f]{14});'), ''), 14, '0')))) AS rv,
     -- p and r are the archived forms of th and rv.
@@ -29,24 +46,36 @@ WITH stored AS (
     multiIf(rv IS NULL AND ot LIKE '%;rv:%', NULL, ot NOT LIKE '%;th:%', p, th = written, coalesce(p, th), th) AS threshold,
     reinterpretAsInt64(reverse(unhex(rightPad(right(trace_id, 14), 14, '0')))) AS id_bits,
     coalesce(rv, never - bitShiftRight(never, if(r > 56, 56, r)) + bitAnd(id_bits, bitShiftRight(never - 1, r + 1)), id_bits) AS randomness,
-    [if(mapContains(SpanAttributes, 'SampleRate'), toString(SpanAttributes['SampleRate']), NULL), if(mapContains(SpanAttributes, '_MS.sampleRate'), toString(SpanAttributes['_MS.sampleRate']), NULL)] AS span_rates,
-    [if(mapContains(ResourceAttributes, 'SampleRate'), toString(ResourceAttributes['SampleRate']), NULL), if(mapContains(ResourceAttributes, '_MS.sampleRate'), toString(ResourceAttributes['_MS.sampleRate']), NULL)] AS resource_rates,
-    if(arrayAll(t -> t IS NULL, span_rates), resource_rates, span_rates) AS rates,
-    if(trace_state LIKE '%th:%', NULL, arrayFirst(w -> ifNull(w, 0) BETWEEN 1 AND never, [toFloat64OrNull(rates[1]), 100 / toFloat64OrNull(rates[2])])) AS sample_rate,
     coalesce(never / (never - threshold), sample_rate) AS known_weight,
     coalesce(known_weight, 1.0) AS weight
-  FROM `otel_traces`
-  WHERE $__timeFilter(Timestamp)
+  FROM entries
+),
+repeats AS (
+  SELECT arrayJoin((SELECT groupArray(id_hash) FROM (SELECT id_hash FROM stored GROUP BY id_hash HAVING count() > 1)))
 ),
 copies AS (
   SELECT
     *,
+    1 AS counted,
+    0 AS repeated,
+    NULL AS lightest
+  FROM weighed
+  WHERE id_hash GLOBAL NOT IN (SELECT * FROM repeats)
+  UNION ALL
+  SELECT
+    *,
     -- Of copies, the lightest counts. A server with the id of its client is no copy.
-    row_number() OVER best_first AS place,
-    countIf(kind = 2) OVER (best_first ROWS UNBOUNDED PRECEDING) AS servers,
-    max(kind = 3) OVER same_id OR (max(kind != 2 AND NOT fragment) OVER same_id AND minIf(service, NOT fragment) OVER same_id != maxIf(service, NOT fragment) OVER same_id) AS has_client,
-    multiIf(NOT has_client, place = 1, kind = 2, servers = 1, place = servers + 1) AS counted
-  FROM stored
+    multiIf(
+      NOT (max(kind = 3) OVER same_id OR (max(kind != 2 AND NOT fragment) OVER same_id AND minIf(service, NOT fragment) OVER same_id != maxIf(service, NOT fragment) OVER same_id)),
+      (row_number() OVER best_first AS place) = 1,
+      kind = 2,
+      (countIf(kind = 2) OVER (best_first ROWS UNBOUNDED PRECEDING) AS servers) = 1,
+      place = servers + 1
+    ) AS counted,
+    count() OVER same_id > 1 AS repeated,
+    min(known_weight) OVER same_id AS lightest
+  FROM weighed
+  WHERE id_hash GLOBAL IN (SELECT * FROM repeats)
   WINDOW best_first AS (PARTITION BY trace_id, span_id ORDER BY known_weight, fragment, finish DESC, parent_id, trace_state, service, name, kind, status, start),
     same_id AS (best_first ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
 ),
@@ -54,7 +83,7 @@ spans AS (
   SELECT
     time AS key_0,
     service AS key_1,
-    trace_id,
+    trace_hash,
     randomness,
     weight,
     1 AS x
@@ -65,15 +94,17 @@ segments AS (
   SELECT
     key_0,
     key_1,
-    sumMap([weight], [x], [1]) AS by_weight,
-    by_weight.1 AS weights, by_weight.2 AS xs, by_weight.3 AS ys,
-    arraySum(ys) AS raw_y,
+    groupArray(weight) AS unsorted,
+    arraySort(unsorted) AS weights,
+    arrayMap(w -> 1, weights) AS ys,
+    ys AS xs,
+    count() AS raw_y,
     arraySum((w, x) -> w * x, weights, xs) AS segment_x,
     arrayCumSum((w, x) -> (w - 1) * x, weights, xs) AS x_excess,
     -- Each pair of spans adds a * b * (heavier weight) * (lighter weight - 1).
     arraySum((w, a, b, a_excess, b_excess) -> w * (a * b_excess + b * a_excess - (w - 1) * a * b), weights, xs, xs, x_excess, x_excess) AS segment_xx
   FROM spans
-  GROUP BY key_0, key_1, trace_id, randomness
+  GROUP BY key_0, key_1, trace_hash, randomness
 ),
 sums AS (
   SELECT

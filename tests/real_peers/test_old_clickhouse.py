@@ -71,5 +71,5 @@ def test_every_query(tmp_path, monkeypatch, layout):
     ]
     (script := tmp_path / "statements.json").write_text(json.dumps(statements + checks))
     answers = run(sys.executable, "-c", OLD, script, PYTHONPATH=built("clickhouse")).stdout
-    assert len(expected) == 10
+    assert len(expected) == 12
     assert [*map(json.loads, answers.splitlines())] == [*map(pytest.approx, expected)]

@@ -1,9 +1,10 @@
 """ClickHouse does the estimating, where a question needs no more of a trace than its weights."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,18 +47,22 @@ def run(job: Job, locations: Sequence[Location]) -> Result:
     measure, address, log = _expressible(job), _only_table(locations), ReadLog()
     with connect(address) as connection:
         layout = find_layout(connection, address, log)
-        # On a live table, the signs must cover all that was tallied, so they come second.
-        answers = []
-        for query in (tally_query, signs.signs_query):
+        spans = SpansSql(layout, measure, job.assumed_weight, Literals())
+
+        def ask(query: Callable[[SpansSql], str]) -> list[dict[str, Any]]:
             parameters = Parameters()
-            spans = SpansSql(layout, measure, job.assumed_weight, parameters)
-            answers.append(connection.rows(query(spans), parameters))
-    rows, classes = answers
+            return connection.rows(query(replace(spans, quote=parameters)), parameters)
+
+        (survey,) = ask(SpansSql.survey)
+        spans = replace(spans, attribute_weights=survey["without_threshold"] > 0)
+        rows = ask(tally_query)
+        # On a live table, the signs must cover all that was tallied, so they come last.
+        classes = ask(partial(signs.signs_query, losses=survey["reports"] > 0))
     if not classes:
         log.warn(address.name, nothing_found(measure.selection.times))
         log.finish()
 
-    summary, warnings = signs.summarize(job, classes)
+    summary, warnings = signs.summarize(job, classes, survey["traces"])
     summary.tallies[0] = [_tallies(spans, rows)]
     if isinstance(measure, Duration):
         variances = tuple(row["xx"] * row["stalls"] for row in rows)

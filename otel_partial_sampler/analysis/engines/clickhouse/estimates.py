@@ -54,20 +54,22 @@ def dashboard_query(spans: SpansSql) -> str:
 def tally_query(spans: SpansSql) -> str:
     """The same sums, with the others that `Tallies` have."""
     keys = key_columns(spans)
-    moments = ("xxx", "xxy", "xyy", "yyy")
+    quantities, pairs = _quantities(spans)
+    moments = ("xxx", "xxy", "xyy", "yyy") * spans.measure.is_ratio
     columns = [
         *keys,
         *["toUnixTimestamp64Nano(key_0) AS period"] * bool(spans.measure.selection.every),
         "sumMap(weights, xs, ys) AS levels",
         # Segments of weight 1 may belong with others, so this is their number at least.
-        "greatest(uniqExact(trace_id), countIf(weights[-1] > 1)) AS traces",
+        "greatest(uniqExact(trace_hash), countIf(weights[-1] > 1)) AS traces",
         "sum(segment_x - arraySum(xs)) AS rise",
         "max(segment_x - arraySum(xs)) AS greatest_rise",
-        *(f"sum(segment_{pair}) AS {pair}" for pair in ("xx", "xy", "yy")),
+        *(f"sum(segment_{pair}) AS {pair}" for pair in pairs),
         *(f"sum({' * '.join(f'spread_{q}' for q in moment)}) AS {moment}" for moment in moments),
     ]
     more = [
-        f"arraySum((w, {q}) -> {q} * sqrt(w * (w - 1)), weights, {q}s) AS spread_{q}" for q in "xy"
+        f"arraySum((w, {q}) -> {q} * sqrt(w * (w - 1)), weights, {q}s) AS spread_{q}"
+        for q in quantities
     ]
     if isinstance(spans.measure, Duration):
         # The median may be a little low, which only takes more spans for stalls.
@@ -77,11 +79,16 @@ def tally_query(spans: SpansSql) -> str:
             f"max(arrayMax(durations)) >= {calibration.STALL_FACTOR} * {median} AS stalls"
         )
     last = select(columns, "segments", _group_by(keys), "HAVING count() > 0")
-    return with_steps(_steps(spans, "trace_id", *more), last)
+    return with_steps(_steps(spans, "trace_hash", *more), last)
 
 
 def key_columns(spans: SpansSql) -> list[str]:
     return [f"key_{n}" for n in range(len(spans.keys))]
+
+
+def _quantities(spans: SpansSql) -> tuple[str, tuple[str, ...]]:
+    """Those that the measure has, and their pairs."""
+    return ("xy", ("xx", "xy", "yy")) if spans.measure.is_ratio else ("x", ("xx",))
 
 
 def _steps(spans: SpansSql, *more: str) -> dict[str, str]:
@@ -93,18 +100,20 @@ def _steps(spans: SpansSql, *more: str) -> dict[str, str]:
     values = [f"{value} AS {key}" for value, key in zip(spans.keys, keys, strict=True)]
     where = measure.selection.where
     matching = select(
-        [*values, "trace_id", "randomness", "weight", f"{x} AS x"],
+        [*values, "trace_hash", "randomness", "weight", f"{x} AS x"],
         "copies",
         "WHERE counted" + (f" AND {expressions.all_match(where)}" if where else ""),
     )
 
     columns = [
         *keys,
-        "sumMap([weight], [x], [1]) AS by_weight",
-        "by_weight.1 AS weights, by_weight.2 AS xs, by_weight.3 AS ys",
-        "arraySum(ys) AS raw_y",
+        "groupArray(weight) AS unsorted",
+        "arraySort(unsorted) AS weights",
+        "arrayMap(w -> 1, weights) AS ys",
+        f"{'ys' if x == '1' else 'arraySort((x, w) -> w, groupArray(x), unsorted)'} AS xs",
+        "count() AS raw_y",
     ]
-    quantities, pairs = ("xy", ("xx", "xy", "yy")) if measure.is_ratio or more else ("x", ("xx",))
+    quantities, pairs = _quantities(spans)
     for q in quantities:
         columns += [
             f"arraySum((w, {q}) -> w * {q}, weights, {q}s) AS segment_{q}",
@@ -117,7 +126,7 @@ def _steps(spans: SpansSql, *more: str) -> dict[str, str]:
             "w * (a * b_excess + b * a_excess - (w - 1) * a * b), "
             f"weights, {a}s, {b}s, {a}_excess, {b}_excess) AS segment_{a}{b}"
         )
-    segments = select([*columns, *more], "spans", _group_by([*keys, "trace_id", "randomness"]))
+    segments = select([*columns, *more], "spans", _group_by([*keys, "trace_hash", "randomness"]))
     return spans.steps(only_matching=True) | {"spans": matching, "segments": segments}
 
 

@@ -22,7 +22,7 @@ from ...model.arrays import Array
 from ...model.table import Wanted, schema
 from ...traces.trace_batch import TraceBatch
 from ..job import Job, Summary
-from .spans import SpansSql, entry, select, with_steps
+from .spans import REPORTS_LOSS, SpansSql, entry, select, with_steps
 
 _EXAMPLE = ("name", "kind", "start", "finish")
 _ALL_ONES = "f" * 14
@@ -44,36 +44,18 @@ _NOT_JOINED = (
 )
 
 
-def signs_query(spans: SpansSql) -> str:
+def signs_query(spans: SpansSql, *, losses: bool) -> str:
+    """`losses` is whether any span meets REPORTS_LOSS."""
     measure, expressions = spans.measure, spans.expressions
-    in_service = "OVER (PARTITION BY trace_id, service)"
-    with_one_id = "OVER (PARTITION BY trace_id, span_id)"
-    in_trace = "OVER (PARTITION BY trace_id)"
-    local = [
-        "*",
-        f"{entry('pts')} AS pts",
-        "counted AND pts LIKE '%;sg:%' AS cut",
-        f"sumIf(toInt64OrZero(extract(pts, ';dr:([0-9]+)')), counted) {in_service} AS reported",
-        f"sumIf(weight - 1, counted) {in_service} AS weighed",
-        f"max(cut) {in_service} AS service_cut",
-        f"max(cut AND pts LIKE '%;sg:2%') {in_service} AS cuts_here",
-        f"min(known_weight) {with_one_id} AS lightest",
-        f"count() {with_one_id} > 1 AS repeated",
-    ]
-    whole = [
-        "*",
-        f"greatest(if(service_cut, reported, {REPORT_ROUNDING} * reported - 1) - weighed, 0) "
-        "AS lost",
-        f"sumIf(weight, counted AND cuts_here AND NOT cut) {in_trace} AS first_weight",
-        f"sumIf(weight, cuts_here AND cut) {in_trace} AS later_weight",
-        f"greatest({DEFAULT_SPLIT_AFTER} - first_weight, 0) / greatest(later_weight, 1) AS lacking",
-        f"row_number() {in_trace} = 1 AS first_of_trace",
-    ]
     # Ids and the randomness would give every span a class of its own.
+    without_ids = (
+        f"replaceRegexpAll(replaceRegexpAll(trace_state, ';a:[0-9a-f]{{16}}', ';a:{_ALL_ONES}ff'), "
+        "';[a-z][a-z0-9]+:[0-9a-f]{10}[^;,]*', '')"
+    )
+    marked = ["*", f"{entry('pts', without_ids)} AS pts", "counted AND pts LIKE '%;sg:%' AS cut"]
+    ot_form = f"replaceRegexpOne(ot_entry, 'rv:[0-9a-f]{{14}}', 'rv:{_ALL_ONES}') AS ot_form"
     form = (
-        f"concat('ot=', replaceRegexpOne(ot_entry, 'rv:[0-9a-f]{{14}}', 'rv:{_ALL_ONES}'), "
-        "',pts=', replaceRegexpAll(replaceRegexpOne(pts, ';a:[0-9a-f]{16}', "
-        f"';a:{_ALL_ONES}ff'), ';[a-z][a-z0-9]+:[0-9a-f]{{10}}[^;]*', ''), "
+        "concat('ot=', ot_form, ',pts=', pts, "
         f"ifNull(concat(',{ATTRIBUTE_WEIGHT}=', toString(sample_rate)), '')) AS form"
     )
     matches = expressions.all_match(measure.selection.without_outcomes().where)
@@ -87,24 +69,54 @@ def signs_query(spans: SpansSql) -> str:
     columns = [
         *("counted", "service", "status", form),
         "count() AS size",
-        "countIf(first_of_trace) AS traces",
         "countIf(if(counted, threshold > randomness, known_weight IS NULL AND lightest > 1)) "
         "AS suspects",
         "countIf(fragment AND repeated) AS fragments",
-        "max(lost) AS most_lost",
-        "sumMapIf([trace_id], [lacking * weight], cut AND weight > 1) AS shortfalls",
+        "max(ifNull(lost, 0)) AS most_lost",
+        "sumMapIf([trace_hash], [ifNull(lacking, 0) * weight], cut AND weight > 1) AS shortfalls",
         f"argMin({example}, duration) AS shortest",
         f"argMax({example}, duration) AS longest",
     ]
-    steps = spans.steps(only_matching=False) | {
-        "by_service": select(local, "copies"),
-        "by_trace": select(whole, "by_service"),
+    steps = spans.steps(only_matching=False) | {"marked": select(marked, "copies")}
+    if losses:
+        steps |= _losses()
+        source = "marked LEFT JOIN losses USING (trace_hash, service)"
+    else:
+        source = "(SELECT *, 0 AS lost, 0 AS lacking FROM marked)"
+    classes = f"GROUP BY counted, service, status, {ot_form}, pts, sample_rate, {', '.join(traits)}"
+    return with_steps(steps, select(columns, source, classes))
+
+
+def _losses() -> dict[str, str]:
+    """What each service may have lost of the traces that report dropped spans or were cut."""
+    reporting = f"SELECT trace_hash FROM stored WHERE {REPORTS_LOSS}"
+    sums = [
+        *("trace_hash", "service"),
+        "sum(toInt64OrZero(extract(pts, ';dr:([0-9]+)'))) AS reported",
+        "sum(weight - 1) AS weighed",
+        "max(cut) AS service_cut",
+        "max(pts LIKE '%;sg:2%') AS cuts_here",
+        "sumIf(weight, NOT cut) * cuts_here AS first_weight",
+        "sumIf(weight, cut) * cuts_here AS later_weight",
+    ]
+    in_trace = "OVER (PARTITION BY trace_hash)"
+    losses = [
+        *("trace_hash", "service"),
+        f"greatest(if(service_cut, reported, {REPORT_ROUNDING} * reported - 1) - weighed, 0) "
+        "AS lost",
+        f"greatest({DEFAULT_SPLIT_AFTER} - sum(first_weight) {in_trace}, 0) / "
+        f"greatest(sum(later_weight) {in_trace}, 1) AS lacking",
+    ]
+    where = f"WHERE counted AND trace_hash GLOBAL IN ({reporting})"
+    return {
+        "by_service": select(sums, "marked", where, "GROUP BY trace_hash, service"),
+        "losses": select(losses, "by_service"),
     }
-    classes = f"GROUP BY counted, service, status, form, {', '.join(traits)}"
-    return with_steps(steps, select(columns, "by_trace", classes))
 
 
-def summarize(job: Job, classes: Sequence[dict[str, Any]]) -> tuple[Summary, list[str]]:
+def summarize(
+    job: Job, classes: Sequence[dict[str, Any]], traces: int
+) -> tuple[Summary, list[str]]:
     """A summary that lacks only its tallies, and warnings of what the query left undone."""
     (measure,) = job.measures
     distinct = [each for each in classes if each["counted"]]
@@ -126,7 +138,7 @@ def summarize(job: Job, classes: Sequence[dict[str, Any]]) -> tuple[Summary, lis
 
     summary.counts = Counter(
         spans=int(size.sum()),
-        traces=sum(each["traces"] for each in classes),
+        traces=traces,
         duplicates=sum(each["size"] for each in classes if not each["counted"]),
     )
     summary.signs = {check: by_service(size * check.find(examples)) for check in summary.signs}
@@ -139,9 +151,9 @@ def summarize(job: Job, classes: Sequence[dict[str, Any]]) -> tuple[Summary, lis
     groups = selection.groups(examples, rows)
     lacking: dict[Any, Counter[str]] = {}
     for row, code in zip(rows, groups.code, strict=True):
-        traces, amounts = distinct[row // 2]["shortfalls"].values()
+        hashes, amounts = distinct[row // 2]["shortfalls"].values()
         lacking.setdefault(groups.labels[code], Counter()).update(
-            dict(zip(traces, amounts, strict=True))
+            dict(zip(hashes, amounts, strict=True))
         )
     hidden.rows[0].shortfalls = {
         group: max(amounts.values()) for group, amounts in lacking.items() if amounts

@@ -20,6 +20,8 @@ from .conditions import Expressions
 
 _SERVER, _CLIENT = KINDS.index("server"), KINDS.index("client")
 _RAW_TRACE_ID = "FixedString(16)"
+REPORTS_LOSS = "(trace_state LIKE '%;dr:%' OR trace_state LIKE '%;sg:%')"
+"""Whether a span may count dropped spans, or lie in a later segment."""
 
 
 def entry(key: str, tracestate: str = "trace_state") -> str:
@@ -33,12 +35,13 @@ def _hex_number(digits: str) -> str:
 
 
 # `ot` gets a `;` at each end, so that every field lies between two.
-_TRACESTATE = f"""\
-{NEVER:#x} AS never,
+_OT = f"""\
 {entry("ot")} AS ot_entry,
 extractAll(concat(';', ot_entry), ';([a-z][a-z0-9]*):') AS ot_keys,
 toLowCardinality(if(length(ot_entry) <= {MAX_VALUE_LENGTH} AND \
-arrayUniq(ot_keys) = length(ot_keys), concat(';', ot_entry, ';'), '')) AS ot,
+arrayUniq(ot_keys) = length(ot_keys), concat(';', ot_entry, ';'), '')) AS ot"""
+_THRESHOLD_AND_RANDOMNESS = f"""\
+{NEVER:#x} AS never,
 {_hex_number("nullIf(extract(ot, ';th:([0-9a-f]{1,14});'), '')")} AS th,
 {_hex_number("nullIf(extract(ot, ';rv:([0-9a-f]{14});'), '')")} AS rv,
 -- p and r are the archived forms of th and rv.
@@ -61,6 +64,8 @@ class SpansSql:
     measure: Measure
     assumed_weight: float | None
     quote: Literals
+    attribute_weights: bool = True
+    """False if no span needs one. That spares reading the attributes, most of a table's bytes."""
 
     @property
     def expressions(self) -> Expressions:
@@ -77,8 +82,34 @@ class SpansSql:
         return ["time"] * bool(selection.every) + [*map(self.expressions.value_of, selection.by)]
 
     def steps(self, *, only_matching: bool) -> dict[str, str]:
-        """`stored` has a row for each of the table's, and `copies` adds whether it is `counted`."""
-        return {"stored": self._stored(), "copies": self._copies(only_matching)}
+        """`stored` has a row for each of the table's, and `copies` adds whether it is `counted`.
+
+        Sorting all rows to compare copies takes four times as long as finding the repeated ids.
+        """
+        matching = ""
+        if only_matching and (where := self.measure.selection.where):
+            # Copies may differ, so the conditions can only rule out all of them together.
+            conditions = self.expressions.all_match(where)
+            matching = f"WHERE id_hash GLOBAL IN (SELECT id_hash FROM stored WHERE {conditions}) "
+        repeats = f"SELECT id_hash FROM stored {matching}GROUP BY id_hash HAVING count() > 1"
+        return {
+            "stored": self._stored(),
+            # As one step, these two take three times as long to plan.
+            "entries": select(["*", _OT], "stored"),
+            "weighed": self._weighed(),
+            # Unlike a subquery of rows, one of a single value runs once for all its uses.
+            "repeats": f"SELECT arrayJoin((SELECT groupArray(id_hash) FROM ({repeats})))",
+            "copies": self._copies(),
+        }
+
+    def survey(self) -> str:
+        """A quick query that tells which costly parts of the others are needed."""
+        columns = [
+            "uniqExact(trace_hash) AS traces",
+            f"countIf(trace_state NOT LIKE '%{THRESHOLD_MARK}%') AS without_threshold",
+            f"countIf({REPORTS_LOSS}) AS reports",
+        ]
+        return with_steps({"stored": self._stored()}, select(columns, "stored"))
 
     def _stored(self) -> str:
         layout, fields, selection = self.layout, self.layout.fields, self.measure.selection
@@ -89,6 +120,8 @@ class SpansSql:
         columns = [
             f"{trace_id.format(fields['TraceId'])} AS trace_id",
             f"{fields['SpanId']} AS span_id",
+            "cityHash64(trace_id) AS trace_hash",
+            "cityHash64(trace_id, span_id) AS id_hash",
             f"{fields['ParentSpanId']} AS parent_id",
             f"{fields['TraceState']} AS trace_state",
             f"if({service} = '', 'unknown_service', {service}) AS service",
@@ -106,24 +139,29 @@ class SpansSql:
             )
         for column, key in zip(self.attributes, self.measure.attributes, strict=True):
             columns.append(f"{layout.attribute(key, self.quote)} AS {column}")
-        columns += [
-            _TRACESTATE,
-            f"{self._weight_from_attribute()} AS sample_rate",
-            "coalesce(never / (never - threshold), sample_rate) AS known_weight",
-            f"coalesce(known_weight, {self.assumed_weight or 1.0!r}) AS weight",
-        ]
+        columns.append(f"{self._weight_from_attribute()} AS sample_rate")
         in_range = " AND ".join(layout.starts_within(selection.times))
         return select(columns, layout.table_name(self.quote), in_range and f"WHERE {in_range}")
 
+    def _weighed(self) -> str:
+        columns = [
+            "*",
+            _THRESHOLD_AND_RANDOMNESS,
+            "coalesce(never / (never - threshold), sample_rate) AS known_weight",
+            f"coalesce(known_weight, {self.assumed_weight or 1.0!r}) AS weight",
+        ]
+        return select(columns, "entries")
+
     def _enum(self, field: str, names: Sequence[str]) -> str:
         """Its number, from that or from either spelling: `Server`, `SPAN_KIND_SERVER`."""
-        column = self.layout.fields[field]
-        if self.layout.type_of(field).startswith(("Int", "UInt")):
+        column, given = self.layout.fields[field], self.layout.type_of(field)
+        if given.startswith(("Int", "UInt")):
             return f"toUInt8({column})"
-        return f"indexOf({list(names[1:])}, splitByChar('_', lower(toString({column})))[-1])"
+        text = column if given == "LowCardinality(String)" else f"toString({column})"
+        return f"indexOf({list(names[1:])}, substringIndex(lower({text}), '_', -1))"
 
     def _weight_from_attribute(self) -> str:
-        if self.assumed_weight is not None:
+        if self.assumed_weight is not None or not self.attribute_weights:
             return "CAST(NULL, 'Nullable(Float64)')"
         owners = {"span": self.layout.span_attribute, "resource": self.layout.resource_attribute}
         texts = (
@@ -136,35 +174,43 @@ class SpansSql:
                 *texts,
                 "if(arrayAll(t -> t IS NULL, span_rates), resource_rates, span_rates) AS rates",
                 f"if(trace_state LIKE '%{THRESHOLD_MARK}%', NULL, "
-                "arrayFirst(w -> ifNull(w, 0) BETWEEN 1 AND never, "
+                f"arrayFirst(w -> ifNull(w, 0) BETWEEN 1 AND {NEVER:#x}, "
                 f"[toFloat64OrNull(rates[{rate}]), 100 / toFloat64OrNull(rates[{percent}])]))",
             )
         )
 
-    def _copies(self, only_matching: bool) -> str:
+    def _copies(self) -> str:
         ties = ("parent_id", "trace_state", "service", "name", "kind", "status", "start")
         order = ", ".join(("known_weight", "fragment", "finish DESC", *ties, *self.attributes))
-        columns = [
-            "*",
-            "-- Of copies, the lightest counts. A server with the id of its client is no copy.\n"
-            "row_number() OVER best_first AS place",
-            f"countIf(kind = {_SERVER}) OVER (best_first ROWS UNBOUNDED PRECEDING) AS servers",
+        has_client = (
             f"max(kind = {_CLIENT}) OVER same_id OR (max(kind != {_SERVER} AND NOT fragment) "
             "OVER same_id AND minIf(service, NOT fragment) OVER same_id != "
-            "maxIf(service, NOT fragment) OVER same_id) AS has_client",
-            f"multiIf(NOT has_client, place = 1, kind = {_SERVER}, servers = 1, "
-            "place = servers + 1) AS counted",
-        ]
-        clauses = [
+            "maxIf(service, NOT fragment) OVER same_id)"
+        )
+        single = select(
+            ["*", "1 AS counted", "0 AS repeated", "NULL AS lightest"],
+            "weighed",
+            "WHERE id_hash GLOBAL NOT IN (SELECT * FROM repeats)",
+        )
+        repeated = select(
+            [
+                "*",
+                "-- Of copies, the lightest counts. A server with the id of its client is no copy.\n"
+                f"multiIf(\n  NOT ({has_client}),\n"
+                "  (row_number() OVER best_first AS place) = 1,\n"
+                f"  kind = {_SERVER},\n"
+                f"  (countIf(kind = {_SERVER}) OVER (best_first ROWS UNBOUNDED PRECEDING) "
+                "AS servers) = 1,\n"
+                "  place = servers + 1\n) AS counted",
+                "count() OVER same_id > 1 AS repeated",
+                "min(known_weight) OVER same_id AS lightest",
+            ],
+            "weighed",
+            "WHERE id_hash GLOBAL IN (SELECT * FROM repeats)",
             f"WINDOW best_first AS (PARTITION BY trace_id, span_id ORDER BY {order}),",
             "  same_id AS (best_first ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)",
-        ]
-        if only_matching and (where := self.measure.selection.where):
-            # Copies may differ, so the conditions can only rule out all of them together.
-            span = "cityHash64(trace_id, span_id)"
-            matching = f"SELECT {span} FROM stored WHERE {self.expressions.all_match(where)}"
-            clauses.insert(0, f"WHERE {span} GLOBAL IN ({matching})")
-        return select(columns, "stored", *clauses)
+        )
+        return f"{single}\nUNION ALL\n{repeated}"
 
 
 def select(columns: Sequence[str], source: str, *clauses: str) -> str:
