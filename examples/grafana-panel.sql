@@ -64,7 +64,7 @@ copies AS (
   UNION ALL
   SELECT
     *,
-    -- Of copies, the lightest counts. A server with the id of its client is no copy.
+    -- Of copies, the lightest counts. A server with its client's id is no copy.
     multiIf(
       NOT (max(kind = 3) OVER same_id OR (max(kind != 2 AND NOT fragment) OVER same_id AND minIf(service, NOT fragment) OVER same_id != maxIf(service, NOT fragment) OVER same_id)),
       (row_number() OVER best_first AS place) = 1,

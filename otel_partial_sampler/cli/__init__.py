@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
+from .. import own_process
 from ..errors import InputError, PolicyError
 from ..extras import EXTRAS, naming_the_extra
 from .output import complain, without_passwords
@@ -23,11 +24,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a narrow encoding must lose no row
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's would spin, and we need none
-    # With Arrow's own allocator, Parquet takes a quarter more CPU time and a sixth more memory.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     given = sys.argv[1:] if argv is None else argv
-    arguments = _parser().parse_args(given or ["--help"])
+    # The other commands' modules would add a fifth to the time of the imports.
+    named = [name for name in given[:1] if name in _COMMANDS]
+    arguments = _parser(named or _COMMANDS).parse_args(given or ["--help"])
+    if argv is None and named != ["check"]:
+        own_process.tune()
     try:
         with naming_the_extra():
             arguments.run(arguments)
@@ -60,14 +62,14 @@ class _Parser(argparse.ArgumentParser):
         super().error(without_passwords(message))
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(commands: Sequence[str] = _COMMANDS) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="otel-partial",
         description="Try sampling policies, and estimate true counts from sampled spans.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name in _COMMANDS:
+    for name in commands:
         command = import_module(f".{name}", __name__)
         description = command.__doc__ or ""
         subparser = subparsers.add_parser(

@@ -4,16 +4,12 @@ import re
 from collections.abc import Iterator
 from typing import cast
 
+from ..wire.attributes import SET_AFTER_START
 from .boosts import boosts_of
 from .keys import attribute_keys, keys_of, reads_caller
 from .model import Match, Policy, Quota, is_limited
 
 _NO_ATTRIBUTES = ("kind", "status", "span.kind", "otel.status_code")
-SET_AFTER_START = (
-    r"(http|http\.response|rpc\.grpc|rpc\.response|db\.response)\.status_code"
-    r"|http\.(request|response)\.header\..+|error\.type"
-)
-"""Attributes that the usual instrumentations set too late for a span's probability."""
 _RESOURCE_KEYS = (
     r"(?i)service([._](name|version|namespace|instance\.id))?|deployment\.environment(\.name)?"
     r"|host\.name|k8s\.(pod|namespace|deployment|node|cluster)\.name|cloud\.region"

@@ -1,4 +1,4 @@
-"""The span attributes that this package writes, and how a weight is spelt in them."""
+"""The span attributes that this package writes or knows of, and how a weight is spelt in them."""
 
 from typing import Literal
 
@@ -18,6 +18,12 @@ SAMPLE_RATE = "SampleRate"
 AZURE_SAMPLE_RATE = "_MS.sampleRate"
 """The probability in percent, from which Azure Monitor makes an integer `itemCount`."""
 WEIGHT_ATTRIBUTES = (SAMPLE_RATE, AZURE_SAMPLE_RATE)
+
+SET_AFTER_START = (
+    r"(http|http\.response|rpc\.grpc|rpc\.response|db\.response)\.status_code"
+    r"|http\.(request|response)\.header\..+|error\.type"
+)
+"""Attributes that the usual instrumentations set too late for a span's probability."""
 
 
 def format_weight(attribute: str, threshold: int, randomness: int) -> int | float:

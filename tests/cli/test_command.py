@@ -100,3 +100,14 @@ def test_what_programs_read_is_utf8_under_a_legacy_code_page(capture):
 
 def test_version():
     assert process("--version").stdout.decode() == version("otel-partial-sampler") + "\n"
+
+
+@pytest.mark.parametrize(("argv", "loaded"), [("None", "[]"), ("sys.argv[1:]", "['pandas']")])
+def test_only_the_command_s_own_process_goes_without_pandas(capture, argv, loaded):
+    code = (
+        f"import sys, otel_partial_sampler.cli as cli; cli.main({argv}); "
+        "print([name for name in ('pandas', 'opentelemetry.trace') if name in sys.modules]); "
+        "import pyarrow; pyarrow.array([1]).to_pandas()"
+    )
+    command = [sys.executable, "-c", code, "estimate", "spans", capture]
+    assert subprocess.check_output(command, text=True).splitlines()[-1] == loaded

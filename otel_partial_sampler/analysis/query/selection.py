@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ...policy.lint import SET_AFTER_START
+from ...wire.attributes import SET_AFTER_START
 from ..model.arrays import Array, factorize, least_by
 from ..model.times import ALL_TIME, Time, TimeRange, format_time, parse_duration
 from ..traces.trace_batch import TraceBatch

@@ -195,7 +195,7 @@ class SpansSql:
         repeated = select(
             [
                 "*",
-                "-- Of copies, the lightest counts. A server with the id of its client is no copy.\n"
+                "-- Of copies, the lightest counts. A server with its client's id is no copy.\n"
                 f"multiIf(\n  NOT ({has_client}),\n"
                 "  (row_number() OVER best_first AS place) = 1,\n"
                 f"  kind = {_SERVER},\n"

@@ -21,6 +21,7 @@ from tempfile import TemporaryDirectory
 
 import pyarrow as pa
 
+from .... import own_process
 from ....errors import InputError
 from ...formats.chunks import batches_of
 from ...model.read_log import ReadLog
@@ -35,7 +36,10 @@ WORTH_A_WORKER = 128 << 20
 PIECE = 8 << 20
 _MAX_WORKERS = 3
 _MAX_AHEAD = 32  # pieces that are read, or being read, before their turn
-_SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_SERVE = (
+    f"import sys; sys.path[:] = sys.argv[1:]; from {own_process.__name__} import tune; tune(); "
+    f"from {__name__} import serve; serve()"
+)
 
 _Read = tuple[list[pa.RecordBatch], ReadLog]
 
@@ -82,7 +86,6 @@ class _Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
         self._folder, self._settings = folder, (strict, wanted)
         self._results: deque[Path] = deque()
