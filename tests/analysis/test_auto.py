@@ -62,12 +62,12 @@ def test_intervals_cover_the_demo_capture_and_are_narrow(calibrate, corpus):
     assert np.exp(found["total"].log_width) < 0.5
 
 
-def operation(flag, name="get", tenant="a"):
+def operation(flag, name="get", span=1):
     """20 usual spans of weight 64, and an outlier that a boost kept."""
     usual = f"ot=th:fc,pts=r:8;p:6{flag}"
-    about = {"name": name, "tenant": tenant}
-    yield from (otlp_span(KEPT + n, 1, 0, usual, duration=SECOND + n, **about) for n in range(20))
-    yield otlp_span(1, 1, 0, f"ot=th:0,pts=r:0;p:6;b:0;sb:1{flag}", duration=9 * SECOND, **about)
+    about = {"name": name, "tenant": "a"}
+    yield from (otlp_span(KEPT + n, span, 0, usual, duration=SECOND + n, **about) for n in range(20))
+    yield otlp_span(1, span, 0, f"ot=th:0,pts=r:0;p:6;b:0;sb:1{flag}", duration=9 * SECOND, **about)
 
 
 def upper_ends(run, spans, **options):
@@ -77,7 +77,7 @@ def upper_ends(run, spans, **options):
 
 def test_an_operations_outliers_bound_its_p99_and_its_total(run):
     stall = otlp_span(KEPT + 99, 1, 0, "ot=th:fc,pts=r:8;p:6", name="put", duration=500 * SECOND)
-    other = [*(span | {"spanId": f"{2:016x}"} for span in operation("", "put")), stall]
+    other = [*operation("", "put", 2), stall]
     judged, plain = (upper_ends(run, [*operation(f), *other], by="name") for f in (";un:1", ""))
     assert (judged["p99"], plain["p99"]) == (18, inf)
     assert judged["total"] < 2 * 20 * 64 < plain["total"] / 5
