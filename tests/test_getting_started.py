@@ -15,7 +15,7 @@ def test_the_page_leads_from_a_flask_app_to_a_number(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
     steps = [step.replace("8080", port) for step in blocks(PAGE, "sh") if "pip install" not in step]
-    serve, send, from_file, from_table = steps
+    serve, send, from_file, whole, failed, from_table = steps
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (tmp_path / "app.py").write_text(blocks(PAGE, "python")[0] + "\nimport random; random.seed(1)")
     path = {"PATH": f"{INSTRUMENT.parent}{os.pathsep}{os.environ['PATH']}"}
@@ -30,14 +30,18 @@ def test_the_page_leads_from_a_flask_app_to_a_number(tmp_path):
         os.killpg(app.pid, signal.SIGINT)
         app.wait(PATIENCE)
 
-    def rows_of(step):
+    def answer_to(step):
         printed = run("bash", "-ec", step.strip() + " --format json", cwd=tmp_path, **path).stdout
-        answer = json.loads(printed[printed.index("{") :])
-        return {row["group"]["name"]: row for row in answer["rows"]}
+        return json.loads(printed[printed.index("{") :])
+
+    def rows_of(step):
+        return {row["group"]["name"]: row for row in answer_to(step)["rows"]}
 
     rows = rows_of(from_file)
     assert rows_of(from_table) == rows
-    assert rows["GET /checkout"]["estimate"] == rows["GET /checkout"]["sampled"] == 5
-    products = rows["GET /product"]
-    assert products["sampled"] < 1000
-    assert abs(products["estimate"] - 2000) < 5 * products["stderr"]
+    assert rows["GET /checkout"]["estimate"] == rows["GET /checkout"]["sampled"] == 2
+    products = rows["GET /product/<int:number>"]
+    assert products["sampled"] < 300
+    assert products["low"] / 3 < 2000 < 3 * products["high"]  # Its weights depend on the clock.
+    assert {trace["name"] for trace in answer_to(whole)["traces"]} == rows.keys()
+    assert len(answer_to(failed)["traces"]) >= 10
