@@ -26,7 +26,7 @@ from demo import BIN, ROUTES, SERVICES, send, service, show
 from otel_partial_sampler.analysis import estimate
 
 BUDGET = "40/s"
-FIRST_POLICY = "probability: 1/2\n"
+FIRST_POLICY = "probability: 1/2\nlimit: 40/s\n"  # Refits keep it, as the default for new names.
 CART_SHARES = [0.1] * 2 + [0.5] * 5  # of each round's requests; these reach all three services
 REQUESTS_PER_ROUND, REQUESTS_PER_SECOND = 300, 25
 
