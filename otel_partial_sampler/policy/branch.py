@@ -53,8 +53,6 @@ class Branch:
 
         self.fixed = None if self.limit or self.each or self._function else self.ceiling
         """The probability, if it is the same for every span."""
-        self.plain_limit = None if self.keys or self._function else self.limit
-        """The limit, if it alone sets the probability."""
         self.latest = self.ceiling
         """The probability of the latest span."""
         self.kept = self.dropped = 0
@@ -77,8 +75,7 @@ class Branch:
         probability = self.ceiling
         if self._function is not None:
             kind, baggage = kind or SpanKind.INTERNAL, surroundings.baggage
-            fields = name, kind, attributes or {}, parent, parent_probability, baggage
-            span = tuple.__new__(SpanStart, fields)  # in a third of the constructor's time
+            span = SpanStart(name, kind, attributes or {}, parent, parent_probability, baggage)
             probability = self._call(self._function, span)
         rarity = 1.0
         if self.shares is not None:

@@ -1,7 +1,8 @@
 """A checked policy, made ready to run: one branch for each of its quotas."""
 
+import sys
 from collections.abc import Hashable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from opentelemetry.trace import SpanKind
 
@@ -28,11 +29,10 @@ from .model import (
     is_limited,
 )
 
-_NO_SPLIT = 2**30 - 1  # the largest number that Python compares at full speed
+_NO_SPLIT = sys.maxsize
 
 
-@dataclass(slots=True)  # Its fields read faster than a NamedTuple's, and every span reads them.
-class ReadyRule:
+class ReadyRule(NamedTuple):
     matcher: Matcher
     branch: Branch
     descendants: bool
@@ -83,8 +83,8 @@ class Plan:
         self.inherited_keys = tuple((key, fallback_for(key)) for key in attribute_keys(*quotas))
         self.reads_baggage = policy.trust_callers and any(map(_reads_baggage, quotas))
         self.needs_surroundings = bool(self.inherited_keys) or self.reads_baggage
-        needs_parent = self.default.follows_parent or self.default.has_function or policy.whole
-        is_simple = not (self.rules or self.boosts or needs_parent or self.needs_surroundings)
+        needs_parent = self.default.follows_parent or self.default.has_function
+        is_simple = not (self.rules or needs_parent or self.needs_surroundings)
         self.needs_surroundings |= any(map(reads_caller, quotas))  # The short path has it too.
         self.split_after = split_after(policy) or _NO_SPLIT
         self.simple_spans = self.split_after if is_simple else 0

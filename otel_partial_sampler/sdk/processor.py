@@ -9,13 +9,21 @@ from ..log import QuietLog
 from ..wire.threshold import NEVER
 from ..wire.tracestate import OUR_KEYS
 from .decision.boosts import apply_boosts
+from .decision.candidates import BoostCandidate
 from .decision.exporting import as_exported, boosted_context, fit_for_collector, with_weight
-from .decision.requests import RequestBuffer
+from .decision.requests import Held, RequestBuffer
 from .decision.state import SpanState
-from .internals import ForwardingProcessor, export_queues
+from .internals import (
+    DeferredSpan,
+    ForwardingProcessor,
+    defer_later_spans,
+    export_queues,
+    id_and_state_of,
+)
 from .service import check_name
 
 _SHUTDOWN_MILLIS = 30000
+_UNCHANGED = "A span is passed on unchanged after a fault."
 
 
 class PartialSpanProcessor(ForwardingProcessor):
@@ -38,44 +46,59 @@ class PartialSpanProcessor(ForwardingProcessor):
         list(export_queues(next))  # A queue that cannot be read is logged now, at set-up.
 
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
-        context = span.context
-        state = context.trace_state
+        span_id, state = id_and_state_of(span.context)
         if type(state) is SpanState:
-            pressure = state.trace.pressure
+            pressure, candidate = state.trace.pressure, state.candidate
             if self not in pressure.processors:
                 pressure.processors += (self,)
                 check_name(state.service_hash, span.resource, self._log)
-            if state.candidate is not None and state.candidate.span_id is None:
-                state.candidate.span_id = context.span_id
+            if candidate is not None and candidate.span_id is None:
+                candidate.span_id = span_id
+            if type(span) is DeferredSpan:
+                return
+            if not state.kept:
+                defer_later_spans(span)
         self._next.on_start(span, parent_context=parent_context)
 
     def on_end(self, span: ReadableSpan) -> None:
-        self._hand_on(span, was_held=False)
+        own = None
+        try:
+            span_id, state = id_and_state_of(span.context)
+            if type(state) is SpanState:
+                if (start := state.start) is not None:
+                    state.start = None  # Other processors come here again.
+                    start.blind_spots.ended(start, span)
+                candidate = state.candidate
+                if candidate is not None and candidate.span_id == span_id:
+                    own = candidate
+                    if not own.ended:  # Another processor may have come first.
+                        apply_boosts(own, state, span)
+                    if own.request is not None:
+                        if released := self._requests.add(own.request, own, span):
+                            self._release(released)
+                        return
+        except Exception:
+            self._log.warn(_UNCHANGED, traceback=True)
+            self._next.on_end(span)
+        else:
+            self._hand_on(own, span)
 
-    def _hand_on(self, span: ReadableSpan, was_held: bool) -> None:
+    def _hand_on(self, own: BoostCandidate | None, span: ReadableSpan) -> None:
+        """For a span whose threshold is final. `own` is its candidate, if it has one."""
+        is_boosted = own is not None and own.threshold != NEVER
+        if not is_boosted and type(span) is DeferredSpan and span.is_unwatched():
+            return
         try:
             context = span.context
             state = context.trace_state
             if type(state) is SpanState:
-                trace, candidate = state.trace, state.candidate
-                if (start := state.start) is not None:
-                    state.start = None  # Other processors, and a held span, come here again.
-                    start.blind_spots.ended(start, span)
-                if candidate is not None and candidate.span_id == context.span_id:
-                    if not candidate.ended:  # Another processor may have come first.
-                        apply_boosts(candidate, state, span)
-                    if candidate.request is not None and not was_held:
-                        for released in self._requests.add(candidate.request, candidate, span):
-                            self._release(released)
-                        return
-                    if candidate.threshold != NEVER:
-                        context = boosted_context(context, state, candidate)
-                    if context.trace_flags.sampled:
-                        span = as_exported(span, context, state, candidate)
-                elif context.trace_flags.sampled and (
-                    state.dropped_ancestors or trace.above or state.begins_whole_trace
+                trace = state.trace
+                if own is not None and is_boosted:
+                    context = boosted_context(context, state, own)
+                if context.trace_flags.sampled and (
+                    own or state.dropped_ancestors or trace.above or state.begins_whole_trace
                 ):
-                    span = as_exported(span, context, state, None)
+                    span = as_exported(span, context, state, own)
                 if attribute := trace.policy.weight_attribute:
                     span = with_weight(span, attribute, trace.randomness)
                 inherited = trace.inherited
@@ -84,7 +107,7 @@ class PartialSpanProcessor(ForwardingProcessor):
             elif state:
                 span = fit_for_collector(span)
         except Exception:
-            self._log.warn("A span is passed on unchanged after a fault.", traceback=True)
+            self._log.warn(_UNCHANGED, traceback=True)
         self._next.on_end(span)
 
     def shutdown(self) -> None:
@@ -102,19 +125,20 @@ class PartialSpanProcessor(ForwardingProcessor):
         """More may be held than an export queue takes, so that is emptied along the way."""
         queues = list(export_queues(self._next))
         for spans in self._requests.release_all():
-            for span in spans:
+            for held in spans:
                 if any(2 * len(q.spans) > q.capacity for q in queues) and monotonic() < deadline:
                     self._next.force_flush(_millis_until(deadline))
-                self._release(span)
+                self._release([held])
             if monotonic() >= deadline:
                 return False
         return True
 
-    def _release(self, span: ReadableSpan) -> None:
-        try:
-            self._hand_on(span, was_held=True)
-        except Exception:  # The other spans of its request must still get out.
-            self._log.warn("The next processor failed on a span that was held.", traceback=True)
+    def _release(self, spans: list[Held]) -> None:
+        for candidate, span in spans:
+            try:
+                self._hand_on(candidate, span)
+            except Exception:  # The other spans of its request must still get out.
+                self._log.warn("The next processor failed on a span that was held.", traceback=True)
 
 
 def _millis_until(deadline: float) -> int:

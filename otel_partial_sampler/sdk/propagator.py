@@ -13,7 +13,7 @@ from opentelemetry.trace import NonRecordingSpan, SpanContext, TraceFlags
 
 from ..log import QuietLog
 from ..wire.pts import format_pts, parse_pts
-from ..wire.stamp import MARKER
+from ..wire.stamp import stamped
 from ..wire.threshold import index_of
 from ..wire.tracestate import MAX_HEADER_LENGTH, header_of, parse_header, shortened
 from .decision.state import SpanState
@@ -82,10 +82,8 @@ class PartialPropagator(textmap.TextMapPropagator):
             trace_id, span_id, remote, flags, state, valid = current_span_fields(context)
             if not valid:
                 return
-            # Bytes become hex in half the time that a format specifier takes.
-            trace_hex = trace_id.to_bytes(16, "big").hex()
-            span_hex = span_id.to_bytes(8, "big").hex()
-            setter.set(carrier, "traceparent", f"00-{trace_hex}-{span_hex}-0{flags & _KNOWN_FLAGS}")
+            traceparent = f"00-{trace_id:032x}-{span_id:016x}-0{flags & _KNOWN_FLAGS}"
+            setter.set(carrier, "traceparent", traceparent)
             if remote or not flags & TraceFlags.SAMPLED:
                 entries = entries_of(state)
             elif type(state) is SpanState and state.kept:
@@ -108,10 +106,9 @@ class PartialPropagator(textmap.TextMapPropagator):
                     )
                     entries = {"pts": pts} | {k: v for k, v in entries.items() if k != "pts"}
             if type(state) is SpanState and not remote and state.service_hash:
-                pts = entries["pts"].partition(MARKER)[0]  # A call of `stamped` would add a tenth.
-                entries = {**entries, "pts": f"{pts}{MARKER}{state.service_hash}{span_hex[8:]}"}
+                entries = {**entries, "pts": stamped(entries["pts"], state.service_hash, span_id)}
             if entries:
-                header = ",".join(map("=".join, entries.items()))  # A call would add 3%.
+                header = header_of(entries)
                 if len(header) > MAX_HEADER_LENGTH:  # The next service would discard it whole.
                     header = header_of(shortened(entries, MAX_HEADER_LENGTH))
                 setter.set(carrier, "tracestate", header)

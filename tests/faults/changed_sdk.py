@@ -61,11 +61,6 @@ def run():
     trace.set_tracer_provider(provider)
     span = provider.get_tracer("test").start_as_current_span
 
-    hooked = []
-    hooks = [name for name in vars(SpanProcessor) if re.match("_[a-z]", name) and "abc" not in name]
-    watcher = type("Watcher", (SpanProcessor,), dict.fromkeys(hooks, hooked.append))
-    provider.add_span_processor(PartialSpanProcessor(watcher()))
-
     headers = []
     with span("server", PartialPropagator().extract(caller("ot=th:8,7up=1,acme=1"))) as server:
         with span("rare") as dropped, span("leaf", attributes={"a": 1}) as leaf:
@@ -91,6 +86,11 @@ def run():
         for each in exporter.get_finished_spans()
     ]
 
+    hooked = []
+    hooks = [name for name in vars(SpanProcessor) if re.match("_[a-z]", name) and "abc" not in name]
+    watcher = type("Watcher", (SpanProcessor,), dict.fromkeys(hooks, hooked.append))
+    provider.add_span_processor(PartialSpanProcessor(watcher()))
+
     sampler.update("1/4")
     with span("dropped", PartialPropagator().extract(caller("acme=1", index=0))) as dropped:
         headers.append(headers_of(dropped))
@@ -101,13 +101,14 @@ def run():
         with span("flood") as last:
             pass
     exporter.running.set()
-    return {
+    seen = {
         "spans": spans,
         "headers": headers,
         "states": [each.to_header() for each in states],
         "hooks_are_called": bool(hooked) == bool(hooks),
         "back_pressure": weight(last.get_span_context().trace_state) > 4,
     }
+    return seen, type(failed).__name__ == "DeferredSpan"
 
 
 if __name__ == "__main__":
@@ -115,6 +116,6 @@ if __name__ == "__main__":
     handler.emit = lambda record: log.append(record.getMessage())
     logging.getLogger("otel_partial_sampler").addHandler(handler)
     edited = edit_on_import(*sys.argv[1:]) if sys.argv[1:] else []
-    seen = run()
+    seen, deferred = run()
     log = [line for line in log if "queue is filling up" not in line]
-    print(json.dumps({"edited": edited, "log": log, "seen": seen}))
+    print(json.dumps({"edited": edited, "log": log, "seen": seen, "deferred": deferred}))

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from opentelemetry.sdk.trace import SpanProcessor
+from opentelemetry.sdk.trace import SpanProcessor, Tracer
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
 HAS_BATCH_PROCESSOR = "_batch_processor" in BatchSpanProcessor.__init__.__code__.co_names
@@ -23,6 +23,7 @@ def run(*edit):
     assert "Traceback" not in done.stderr
     result = json.loads(done.stdout)
     assert bool(result["edited"]) == bool(edit)
+    assert result["deferred"] == (not result["log"])  # No second line says that this has stopped.
     return result["seen"], result["log"]
 
 
@@ -70,6 +71,45 @@ def test_the_public_api_takes_over(edit, subject):
     assert re.search(f"{subject}.* slower", line)
 
 
+FIELDS = ["_Span", "_span_limits", "_lock", "_end_time", "_events", "_new_links"]
+FIELDS += [
+    n for n in ("_is_enabled", "_tracer_metrics") if n in Tracer.start_span.__code__.co_names
+]
+NO_DEFERRING = {
+    **{name: renamed(rf"(?<!trace\.){name}", "sdk/trace/__init__.py") for name in FIELDS},
+    "another clock": ("sdk/trace/__init__.py", r"else time_ns\(\)", "else int(1e18)"),
+    "_immutable": renamed("_immutable"),
+    "a new field": ("sdk/trace/", r"self._limits = limits", "self._limits = self._new = limits"),
+    "a new step at the end": (
+        "sdk/trace/",
+        r"on_end\(self._readable_span\(\)\)",
+        "on_end(self._resource and self._readable_span())",
+    ),
+    "a new argument": (
+        "sdk/trace/",
+        r"(set_status_on_exception: bool = True,)(\s+\) -> trace_api.Span:)",
+        r"\1 new=None,\2",
+    ),
+    "a new flag": (
+        "sdk/trace/",
+        r"(else trace_api.TraceFlags\()trace_api.TraceFlags.DEFAULT",
+        r"\g<1>4",
+    ),
+    "values stored otherwise": (
+        "attributes/",
+        r"self._dict\[key\] = value",
+        "self._dict[key] = int(value) if value is True else value",
+    ),
+}
+
+
+@pytest.mark.parametrize("edit", NO_DEFERRING.values(), ids=NO_DEFERRING)
+def test_the_sdks_own_spans_take_over(edit):
+    seen, (line,) = run(*edit)
+    assert seen == run()[0]
+    assert "how a tracer makes a span, so boosts are slower" in line
+
+
 @pytest.mark.parametrize("to", ["_entries", "__dictionary", "entries_by_key"])
 def test_without_the_dict_of_a_tracestate_only_level_2_keys_are_lost(to):
     seen, (line,) = run(*renamed("_dict", "trace/span.py", to))
@@ -105,7 +145,7 @@ def test_without_the_context_of_a_dropped_span_its_method_is_called():
     assert run(*renamed("_context", "trace/span.py")) == run()
 
 
-UNUSED_NAMES = ["_active_span_processor", "_lock", "_SPAN_KEY"]
+UNUSED_NAMES = ["_active_span_processor", "_SPAN_KEY"]
 
 
 @pytest.mark.parametrize(

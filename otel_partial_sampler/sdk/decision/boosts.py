@@ -6,7 +6,8 @@ No step looks at the randomness, so each span's threshold is the same whether it
 A path or a request may cross a cut. Each span is then kept or not by its own segment's randomness.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from types import MappingProxyType
 from typing import get_args
 
@@ -16,7 +17,7 @@ from opentelemetry.trace import StatusCode
 from ...policy.boosts import ReadyBoost
 from ...policy.matching import Attributes
 from ...wire.attributes import Reason
-from ...wire.threshold import mixed
+from ...wire.threshold import NEVER, mixed
 from .candidates import BoostCandidate, Earned, Request
 from .state import SpanState
 
@@ -27,7 +28,8 @@ _REASONS: tuple[Reason, ...] = get_args(Reason)
 def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan) -> None:
     """Applies every boost that an ended span has earned, or leaves it to the span's request."""
     request = candidate.request
-    if request is not None and not request.is_open():
+    if request is not None and (request.closed or request.pid != os.getpid()):
+        request.closed = True  # The root of a forked child's request will end in the parent.
         request = None
     duration = (span.end_time or 0) - (span.start_time or 0)
     status = span.status.status_code
@@ -66,15 +68,14 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
             request.closed = True
         return
     candidate.ended = True
-    settle(candidate)
+    if candidate.threshold != NEVER:
+        settle([candidate])
     if candidate.parent is not None and candidate.parent.ended:
         candidate.parent.parent = None  # Else tasks that each start the next would never be freed.
 
 
 def boost_request(request: Request, held: Sequence[BoostCandidate]) -> None:
     """Applies a request's boosts to its held spans, and to their open ancestors."""
-    if not (request.earned and held):
-        return
     spans = set(held)
     for candidate in held:
         for above in _open_path(candidate.parent):
@@ -85,11 +86,12 @@ def boost_request(request: Request, held: Sequence[BoostCandidate]) -> None:
         _apply_boost(spans, earned, whole_request=True)
 
 
-def settle(candidate: BoostCandidate) -> None:
-    """From here on, an ended span's threshold is final."""
-    candidate.held = False
-    if candidate.counted_as_dropped and candidate.trace.randomness >= candidate.threshold:
-        candidate.trace.spans_dropped -= 1
+def settle(ended: Iterable[BoostCandidate]) -> None:
+    """From here on, these spans' thresholds are final."""
+    for candidate in ended:
+        candidate.held = False
+        if candidate.trace.randomness >= candidate.threshold and candidate.counted_as_dropped:
+            candidate.trace.spans_dropped -= 1
 
 
 def _passes(boost: ReadyBoost, span: ReadableSpan, state: SpanState) -> bool:

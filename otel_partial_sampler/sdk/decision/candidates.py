@@ -9,6 +9,8 @@ from opentelemetry.trace import SpanKind
 from ...policy.boosts import ReadyBoost
 from ...policy.limit import Clock
 from ...policy.matching import Attributes, Surroundings
+from ...policy.model import Parent
+from ...policy.plan import Plan
 from ...wire.attributes import Reason
 from ...wire.pts import Prospect
 from ...wire.threshold import NEVER
@@ -41,21 +43,21 @@ class Request:
 
     def __init__(self, clock: Clock) -> None:
         self.earned: dict[ReadyBoost, Earned] = {}
-        self._clock, self._opened_at, self._pid = clock, clock(), os.getpid()
-
-    def is_open(self) -> bool:
-        """In a forked child it is not, since the root will end in the parent."""
-        if os.getpid() != self._pid:
-            self.closed = True
-        return not self.closed
-
-    def seconds_open(self) -> float:
-        return self._clock() - self._opened_at
+        self.clock, self.opened_at, self.pid = clock, clock(), os.getpid()
 
 
 class BoostCandidate:
     """A span that a boost may yet keep. `parent` is the nearest such span above it."""
 
+    boosts: Sequence[ReadyBoost]
+    parent: "BoostCandidate | None"
+    trace: LocalTrace
+    parent_id: int
+    spans_before: int
+    """How many spans of its local trace had started before it."""
+    ancestor: int | None
+    dropped_ancestors: int
+    counted_as_dropped: bool
     span_id: int | None = None
     threshold = NEVER
     """The best boost so far, the span's own or another's."""
@@ -75,16 +77,6 @@ class BoostCandidate:
     held = False
     """It has ended, and its threshold awaits the outcome of its request."""
 
-    def __init__(
-        self, boosts: Sequence[ReadyBoost], parent: "BoostCandidate | None", state: SpanState
-    ) -> None:
-        self.boosts, self.parent, self.trace = boosts, parent, state.trace
-        self.parent_id, self.spans_before = state.parent_id, state.trace.spans_started - 1
-        self.ancestor, self.dropped_ancestors = state.ancestor, state.dropped_ancestors
-        if state.trace.above:
-            self.ancestor, self.dropped_ancestors = state.across_segments()
-        self.counted_as_dropped = not state.kept and state.probability != 0.0
-
     @property
     def is_settled(self) -> bool:
         return self.ended and not self.held
@@ -97,3 +89,29 @@ class BoostCandidate:
         if any(boost.for_all_errors and boost.branch.latest >= least for boost in self.boosts):
             return Prospect.IF_IT_FAILS
         return Prospect.MAYBE
+
+
+def enlist(
+    plan: Plan, state: SpanState, parent: SpanState | None, kind: SpanKind, relation: Parent
+) -> bool:
+    """Gives a span a candidate and its request, if a boost may need it. Returns whether one may."""
+    above = parent.candidate if parent is not None else None
+    request = above.request if above is not None and plan.keeps_requests else None
+    if not (
+        plan.records_all or kind in plan.boostable[relation] or (request and not request.closed)
+    ):
+        state.candidate = above
+        return False
+    new = state.candidate = BoostCandidate()
+    new.boosts, new.parent = plan.boosts, above
+    new.trace = trace = state.trace
+    new.parent_id, new.spans_before = state.parent_id, trace.spans_started - 1
+    new.ancestor, new.dropped_ancestors = state.ancestor, state.dropped_ancestors
+    if trace.above:
+        new.ancestor, new.dropped_ancestors = state.across_segments()
+    new.counted_as_dropped = not state.kept and state.probability != 0.0
+    if request is not None:
+        new.request = request
+    elif plan.keeps_requests and kind in plan.begins_request[relation]:
+        new.request, new.begins_request = Request(plan.clock), True
+    return True

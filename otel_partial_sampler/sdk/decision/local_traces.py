@@ -10,7 +10,7 @@ from ...policy.limit import Clock
 from ...policy.model import Parent, Policy
 from ...wire.ot import EMPTY, Ot, parse_ot
 from ...wire.pts import Above
-from ...wire.threshold import BITS, LEAST_KEPT, MAX_RANDOMNESS, index_of, least_kept
+from ...wire.threshold import BITS, MAX_RANDOMNESS, index_of, least_kept
 from ..internals import entries_of
 from .caller import read_caller
 from .pressure import BackPressure
@@ -59,14 +59,8 @@ class LocalTraces:
 
         # A salted hash is the same each time a trace comes here, and unrelated to its randomness.
         rounding = 2.0 - (hash((rounding_seed, self._salt)) & 0x3FFFFFFF) * 2.0**-30
-        # This repeats `_finish` and `least_kept`, whose calls would add 2% to every decision.
-        pressure, halvings = self.pressure, 0
-        if pressure.processors and policy.back_pressure and (halvings := pressure.for_new_trace()):
-            rounding *= 2**halvings
-        trace.pressure, trace.halvings, trace.spans_started = pressure, halvings, 1
-        trace.randomness, trace.rounding, trace.cached_entries = randomness, rounding, None
-        trace.least_kept = LEAST_KEPT[(randomness ^ MAX_RANDOMNESS).bit_length()] * rounding
-        trace.policy, trace.spans_dropped = policy, 0
+        self._finish(trace, policy, randomness, rounding)
+        trace.spans_dropped = 0
         return trace
 
     def begin_segment(self, policy: Policy, state: SpanState) -> None:

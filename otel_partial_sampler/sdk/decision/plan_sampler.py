@@ -15,12 +15,15 @@ from ...policy.model import Parent
 from ...policy.plan import Plan
 from ..internals import STATE_IS_RESULT, current_span_fields
 from .blind_spots import BlindSpots
+from .candidates import enlist
+from .floors import apply_floor, inherit_floor
 from .local_traces import LocalTraces
 from .rules import decide
 from .state import SpanState
 from .surroundings import called_by, surroundings_of
 
 _NOTHING: Any = MappingProxyType({})
+_INTERNAL = SpanKind.INTERNAL
 _KEEP, _RECORD = Decision.RECORD_AND_SAMPLE, Decision.RECORD_ONLY  # An enum lookup is slow.
 
 
@@ -89,7 +92,7 @@ class PlanSampler(Sampler):
                     state.excluded_ancestors += 1
 
             if trace.spans_started > plan.simple_spans or (parent is not None and parent.subtree):
-                kind, given = kind or SpanKind.INTERNAL, attributes or _NOTHING
+                kind, given = kind or _INTERNAL, attributes or _NOTHING
                 around = NO_SURROUNDINGS
                 if plan.needs_surroundings:
                     caller = trace.caller_of(parent_id) if remote else None
@@ -100,26 +103,21 @@ class PlanSampler(Sampler):
                     plan, state, parent, str(name), kind, given, relation, around, traces
                 )
             else:  # The short path. `decide` would do the same, in twice the time.
-                branch = plan.default
+                branch, boostable, around = plan.default, plan.boosts != (), NO_SURROUNDINGS
+                if remote and plan.needs_surroundings:
+                    around = state.surroundings = called_by(trace.caller_of(parent_id))
                 if (probability := branch.fixed) is None:
-                    if (limit := branch.plain_limit) is not None:
-                        probability = branch.latest = limit.admit(branch.ceiling)
-                    else:
-                        around = NO_SURROUNDINGS
-                        if remote and plan.needs_surroundings:
-                            around = state.surroundings = called_by(trace.caller_of(parent_id))
-                        probability = branch.probability(
-                            name, kind, attributes, relation, None, 1.0, around
-                        )
-                state.probability = probability
+                    probability = branch.probability(
+                        name, kind, attributes, relation, None, 1.0, around
+                    )
+                state.probability, state.kept = probability, probability >= trace.least_kept
                 state.subtree = None
-                if probability < trace.least_kept:  # Most spans end here.
-                    state.kept = False
-                    branch.dropped += 1
-                    if probability != 0.0:
-                        trace.spans_dropped += 1
-                    return state if STATE_IS_RESULT else SamplingResult(Decision.DROP, None, state)
-                state.kept = True
+                if plan.floors is not None:
+                    inherit_floor(plan, state, parent)
+                    if state.floor is None or state.floor > probability:
+                        apply_floor(plan.floors, state, str(name), has_followers=False)
+            if boostable:
+                boostable = enlist(plan, state, parent, kind or _INTERNAL, relation)
 
             if state.kept:
                 branch.kept += 1

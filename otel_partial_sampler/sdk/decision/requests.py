@@ -11,7 +11,6 @@ A span is claimed by popping it from its queue, which only one thread can do.
 import os
 from collections import OrderedDict, deque
 from collections.abc import Iterator
-from contextlib import suppress
 
 from opentelemetry.sdk.trace import ReadableSpan
 
@@ -20,7 +19,7 @@ from ...policy.boosts import MAX_HELD_SECONDS, MAX_HELD_SPANS, MAX_SPANS_PER_REQ
 from .boosts import boost_request, settle
 from .candidates import BoostCandidate, Request
 
-_Queue = deque[tuple[BoostCandidate, ReadableSpan]]
+Held = tuple[BoostCandidate, ReadableSpan]
 
 
 class RequestBuffer:
@@ -28,7 +27,7 @@ class RequestBuffer:
 
     def __init__(self, log: QuietLog) -> None:
         self._log = log
-        self._queues: OrderedDict[Request, _Queue] = OrderedDict()  # the oldest first
+        self._queues: OrderedDict[Request, deque[Held]] = OrderedDict()  # the oldest first
         self._size = 0
         self._pid = os.getpid()
         self.is_shut_down = False
@@ -39,40 +38,39 @@ class RequestBuffer:
     def holds_spans(self) -> bool:
         return bool(self._queues)
 
-    def add(
-        self, request: Request, candidate: BoostCandidate, span: ReadableSpan
-    ) -> list[ReadableSpan]:
-        self._forget_after_fork()
-        oldest = self._oldest_past_a_bound()
-        queue = self._queues.setdefault(request, deque())
+    def add(self, request: Request, candidate: BoostCandidate, span: ReadableSpan) -> list[Held]:
+        if (
+            not candidate.held or request.pid != self._pid
+        ):  # A held span's request is this process's.
+            self._forget_after_fork()
+        queues = self._queues
+        try:
+            oldest = next(iter(queues), None)
+        except RuntimeError:  # Another thread is at work.
+            oldest = None
+        if oldest is not None:
+            if self._size >= MAX_HELD_SPANS:
+                self._cut_short(oldest, f"Open requests have over {MAX_HELD_SPANS:,} spans")
+            elif oldest.clock() - oldest.opened_at > MAX_HELD_SECONDS:
+                self._cut_short(oldest, f"A request has been open for over {MAX_HELD_SECONDS} s")
+        queue = queues.get(request) or queues.setdefault(request, deque())
         queue.append((candidate, span))
         self._size += 1
         if request.spans_ended >= MAX_SPANS_PER_REQUEST:
             self._cut_short(request, f"A request has over {MAX_SPANS_PER_REQUEST} spans")
 
         released = []
-        overtaken = self._queues.get(request) is not queue  # by a release in another thread
+        overtaken = queues.get(request) is not queue  # by a release in another thread
         if request.closed or not candidate.held or overtaken or self.is_shut_down:
             released = self._release(request, queue)
-        if oldest is not None:
+        if oldest is not None and oldest.closed and oldest in queues:
             released += self._release(oldest)
         return released
 
-    def release_all(self) -> Iterator[list[ReadableSpan]]:
+    def release_all(self) -> Iterator[list[Held]]:
         """A request at a time. Each stays open for the spans that have yet to end."""
         self._forget_after_fork()
         return map(self._release, list(self._queues))
-
-    def _oldest_past_a_bound(self) -> Request | None:
-        try:
-            oldest = next(iter(self._queues))
-        except (StopIteration, RuntimeError):  # There is none, or another thread is at work.
-            return None
-        if self._size >= MAX_HELD_SPANS:
-            self._cut_short(oldest, f"Open requests have over {MAX_HELD_SPANS:,} spans")
-        elif oldest.seconds_open() > MAX_HELD_SECONDS:
-            self._cut_short(oldest, f"A request has been open for over {MAX_HELD_SECONDS} s")
-        return oldest if oldest.closed else None
 
     def _cut_short(self, request: Request, cause: str) -> None:
         if not request.closed:
@@ -82,22 +80,24 @@ class RequestBuffer:
                 f"{cause}, so 'keep: request' falls back to the call path. Estimates stay unbiased."
             )
 
-    def _release(self, request: Request, *also: _Queue) -> list[ReadableSpan]:
+    def _release(self, request: Request, also: deque[Held] | None = None) -> list[Held]:
         claimed = []
-        for queue in (self._queues.pop(request, deque()), *also):
-            with suppress(IndexError):
+        for queue in (self._queues.pop(request, None), also):
+            try:
                 while queue:
                     claimed.append(queue.popleft())
+            except IndexError:  # Another thread has claimed the last one.
+                pass
         # Without the GIL a race can miscount, so the count starts afresh whenever it can.
         self._size = self._size - len(claimed) if self._queues else 0
         held = [candidate for candidate, _ in claimed if candidate.held]
         try:
-            boost_request(request, held)
+            if request.earned and held:
+                boost_request(request, held)
         except Exception:
             self._log.warn("A request is not boosted after a fault.", traceback=True)
-        for candidate in held:
-            settle(candidate)
-        return [span for _, span in claimed]
+        settle(held)
+        return claimed
 
     def _forget_after_fork(self) -> None:
         """The parent exports the spans that it held. uWSGI runs no fork hooks, hence the id."""

@@ -7,7 +7,6 @@ from ...policy.matching import Attributes, Surroundings
 from ...policy.model import Parent
 from ...policy.plan import Plan
 from ...wire.threshold import NEVER, halved, mixed, probability_of
-from .candidates import BoostCandidate, Request
 from .floors import apply_floor, inherit_floor
 from .local_traces import LocalTraces
 from .segments import carried_over, has_known_threshold
@@ -25,7 +24,7 @@ def decide(
     around: Surroundings,
     local_traces: LocalTraces,
 ) -> tuple[Branch, bool]:
-    """Fills in the state. Returns the deciding branch, and whether a boost may yet apply."""
+    """Fills in the state. Returns the deciding branch, and whether boosts may apply."""
     subtree = parent.subtree if parent is not None else None
     rule = None
     if plan.rules and not (subtree and subtree.threshold == NEVER):
@@ -66,31 +65,15 @@ def decide(
         subtree = Subtree(rule, state.threshold, state.kept)
     state.subtree = subtree
 
-    is_ruled_out = state.probability == 0.0 and (rule or subtree)  # No floor or boost overrides it.
     if plan.floors is not None:
         inherit_floor(plan, state, parent)
-        if not is_ruled_out and has_known_threshold(branch, subtree, state.trace):
-            apply_floor(plan.floors, state, name, plan.has_followers)
-
-    above = parent.candidate if parent is not None else None
-    if is_ruled_out:
-        state.passed_over, state.parent_to_follow, state.candidate = True, followed, above
-    elif plan.boosts:
-        if not (plan.records_all or kind in plan.boostable[relation] or _in_open_request(above)):
-            state.candidate = above
-            return branch, False
-        candidate = state.candidate = BoostCandidate(plan.boosts, above, state)
-        if plan.keeps_requests:
-            if above is not None and above.request is not None:
-                candidate.request = above.request
-            elif kind in plan.begins_request[relation]:
-                candidate.request, candidate.begins_request = Request(plan.clock), True
-        return branch, True
-    return branch, False
-
-
-def _in_open_request(candidate: BoostCandidate | None) -> bool:
-    return candidate is not None and candidate.request is not None and not candidate.request.closed
+    if state.probability == 0.0 and (rule or subtree):  # No floor or boost overrides that.
+        state.passed_over, state.parent_to_follow = True, followed
+        state.candidate = parent.candidate if parent is not None else None
+        return branch, False
+    if plan.floors is not None and has_known_threshold(branch, subtree, state.trace):
+        apply_floor(plan.floors, state, name, plan.has_followers)
+    return branch, bool(plan.boosts)
 
 
 def _parent_probability(parent: SpanState | None, trace: LocalTrace) -> float | None:

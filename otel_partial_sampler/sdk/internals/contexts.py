@@ -4,7 +4,8 @@ SpanContext is a tuple.
 Reading them so takes a fifth of the time of `get_current_span` and the properties.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from opentelemetry import baggage
@@ -23,6 +24,7 @@ from opentelemetry.trace import (
 )
 
 from .checks import holds
+from .deferred import DeferredSpan
 
 SpanFields = tuple[int, int, bool, TraceFlags, TraceState, bool]
 """The trace id, span id, whether it is remote, flags, tracestate, and whether it is valid."""
@@ -43,19 +45,20 @@ def _public_fields(context: Context | None) -> SpanFields:
     return _fields_of(get_current_span(context).get_span_context() or INVALID_SPAN_CONTEXT)
 
 
-def _direct_fields(context: Context | None) -> SpanFields:
-    span = _dict_get(get_current() if context is None else context, _SPAN_KEY)
+def _direct_fields(context: Context | None) -> Any:
+    """A SpanContext is a tuple of just these fields."""
+    span: Any = (get_current() if context is None else context).get(_SPAN_KEY)
     if type(span) in _PLAIN_SPANS:
-        return (span._context or _NO_SPAN)[_WHOLE]  # type: ignore[return-value]
-    return _NO_SPAN if span is None else span.get_span_context() or _NO_SPAN
+        return span._context or _NO_SPAN
+    return _NO_SPAN if span is None else get_current_span(context).get_span_context() or _NO_SPAN
 
 
 def _directly_with_span(span: Span, context: Context) -> Context:
     return Context({**context, _SPAN_KEY: span})
 
 
-def _direct_baggage(context: Context | None) -> Mapping[str, object] | None:
-    return _dict_get(get_current() if context is None else context, _BAGGAGE_KEY)  # type: ignore[no-any-return]
+def _direct_baggage(context: Context | None) -> Any:
+    return (get_current() if context is None else context).get(_BAGGAGE_KEY)
 
 
 def _span_key() -> str:
@@ -84,14 +87,17 @@ def _direct_access_works() -> bool:
     return ours == theirs and tuple(_direct_fields(theirs)) == _public_fields(ours)
 
 
-_dict_get: Any = dict.get  # Looking the method up on a subclass doubles the time.
-_WHOLE: Any = slice(None)  # A plain tuple unpacks faster than a subclass, by 1.4% of a decision.
-_NO_SPAN = _fields_of(INVALID_SPAN_CONTEXT)
+_NO_SPAN: Any = INVALID_SPAN_CONTEXT
 _PLAIN_SPANS = set(filter(_is_plain, (NonRecordingSpan, *SdkSpan.__subclasses__())))
+_PLAIN_SPANS.add(DeferredSpan)  # One is made only if the SDK's span has a `_context`.
 _SPAN_KEY = _span_key()
 _BAGGAGE_KEY = next(iter(baggage.set_baggage("a", "b", Context())), "")
 _DIRECT = holds(_direct_access_works, "Context or SpanContext", "reading a parent is slower")
 
+current_span_fields: Callable[[Context | None], SpanFields]
 current_span_fields = _direct_fields if _DIRECT else _public_fields
+id_and_state_of: Callable[[Any], tuple[int, Any]]
+id_and_state_of = itemgetter(1, 4) if _DIRECT else attrgetter("span_id", "trace_state")
+baggage_of: Callable[[Context | None], Mapping[str, object] | None]
 baggage_of = _direct_baggage if _DIRECT else baggage.get_all
 with_span = _directly_with_span if _DIRECT else set_span_in_context

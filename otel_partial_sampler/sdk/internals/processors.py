@@ -5,6 +5,7 @@ A BatchSpanProcessor starts a thread, so we make none to try this on. We check t
 
 import sys
 from collections.abc import Callable, Iterator, Sized
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 from opentelemetry.sdk.trace import (
@@ -17,11 +18,13 @@ from opentelemetry.sdk.trace import (
 from .checks import holds, report
 
 _PUBLIC_HOOKS = ("on_start", "on_end", "shutdown", "force_flush")
-_OTHER_HOOKS = [
+OTHER_HOOKS = [
     name
     for name, member in vars(SpanProcessor).items()
     if callable(member) and not name.startswith("__") and name not in _PUBLIC_HOOKS
 ]
+_SPAN_HOOKS = ("on_start", "on_end", *OTHER_HOOKS)
+_OWN_MODULES = ("opentelemetry.sdk.trace", __name__.partition(".")[0] + ".")
 _NO_BACK_PRESSURE = "back pressure is off, and spans that a full queue discards go uncounted"
 
 
@@ -30,7 +33,7 @@ class ForwardingProcessor(SpanProcessor):
 
     def __init__(self, next: SpanProcessor) -> None:
         self._next = next
-        vars(self).update({n: getattr(next, n) for n in _OTHER_HOOKS if hasattr(next, n)})
+        vars(self).update({n: getattr(next, n) for n in OTHER_HOOKS if hasattr(next, n)})
 
 
 class _Unwrapped(ForwardingProcessor):
@@ -51,6 +54,7 @@ def wrap_processors(
         processors = tracer.span_processor  # All of a provider's tracers share this object.
         front = wrap(_Unwrapped(processors))
         vars(processors).update({name: getattr(front, name) for name in _PUBLIC_HOOKS})
+        vars(processors).pop("_partial_sampler_front", None)
         return True
 
     holds(
@@ -58,6 +62,44 @@ def wrap_processors(
         "how a tracer reaches its processors",
         "boosts, back pressure and re-parenting are off until you add a PartialSpanProcessor",
     )
+
+
+def front_if_all_export(processors: Any) -> SpanProcessor | None:
+    """Where a provider's spans go first. None if one of its processors may look at a dropped span.
+
+    The answer is left on `processors` beside the list that it is for, which adding one replaces.
+    """
+    if type(processors) is not SynchronousMultiSpanProcessor:
+        return None
+    listed = getattr(processors, "_span_processors", None)
+    checked, front = getattr(processors, "_partial_sampler_front", (None, None))
+    if listed is not checked:
+        front = None
+        if type(listed) is tuple and _has_own_hooks(processors) and all(map(_only_exports, listed)):
+            front = (
+                listed[0] if len(listed) == 1 and "on_end" not in vars(processors) else processors
+            )
+        processors._partial_sampler_front = listed, front  # type: ignore[attr-defined]
+    return front
+
+
+def _only_exports(processor: object) -> bool:
+    if not _has_own_hooks(processor):
+        return False
+    if isinstance(processor, ForwardingProcessor):
+        return _only_exports(processor._next)
+    return _is_a(processor, "BatchSpanProcessor") or _is_a(processor, "SimpleSpanProcessor")
+
+
+def _has_own_hooks(processor: object) -> bool:
+    hooks = (getattr(processor, name, None) for name in _SPAN_HOOKS)
+    return all(type(hook) is MethodType and is_unpatched(hook.__func__) for hook in hooks)
+
+
+def is_unpatched(function: object) -> bool:
+    """Whether the SDK or this package defined it. A wrapper copies a name, but not the globals."""
+    module = function.__globals__.get("__name__", "") if type(function) is FunctionType else ""
+    return module.startswith(_OWN_MODULES)
 
 
 class ExportQueue(NamedTuple):
@@ -77,7 +119,7 @@ def export_queues(processor: object) -> Iterator[ExportQueue]:
             yield from export_queues(inner)
     elif isinstance(processor, SynchronousMultiSpanProcessor | ConcurrentMultiSpanProcessor):
         report("how a provider lists its processors", _NO_BACK_PRESSURE)
-    elif _is_batch_processor(processor):
+    elif _is_a(processor, "BatchSpanProcessor"):
         report("BatchSpanProcessor", _NO_BACK_PRESSURE)
 
 
@@ -93,7 +135,7 @@ def _queue_of(processor: Any) -> ExportQueue | None:
         return None
 
 
-def _is_batch_processor(processor: object) -> bool:
+def _is_a(processor: object, exporting_class: str) -> bool:
     """If its module is not loaded there can be none, and we need not pay for the import."""
     module = sys.modules.get("opentelemetry.sdk.trace.export")
-    return isinstance(processor, getattr(module, "BatchSpanProcessor", ()))
+    return isinstance(processor, getattr(module, exporting_class, ()))

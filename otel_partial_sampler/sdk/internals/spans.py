@@ -9,6 +9,7 @@ from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import SpanContext
 
 from .checks import holds
+from .deferred import DeferredSpan
 
 
 def _copied(
@@ -17,6 +18,8 @@ def _copied(
     parent: SpanContext | None,
     attributes: Mapping[str, str | int | float],
 ) -> ReadableSpan:
+    if type(span) is DeferredSpan:
+        span = span._readable_span()
     copy = object.__new__(ReadableSpan)
     vars(copy).update(vars(span), _context=context, _parent=parent)
     if attributes:
