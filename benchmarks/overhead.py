@@ -1,5 +1,6 @@
 """What the package costs a service: a whole request, the import, and memory over time."""
 
+import asyncio
 import compileall
 import itertools
 import os
@@ -10,30 +11,26 @@ import subprocess
 import sys
 import time
 
+from fastapi import FastAPI
 from flask import Flask
 from opentelemetry.exporter.otlp.json.file.trace_exporter import FileSpanExporter
+from opentelemetry.instrumentation.fastapi import FastAPIInstrumentor
 from opentelemetry.instrumentation.flask import FlaskInstrumentor
-from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace import SpanProcessor, TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
-from opentelemetry.sdk.trace.sampling import (
-    Decision,
-    ParentBased,
-    SamplingResult,
-    TraceIdRatioBased,
-)
-from opentelemetry.trace import SpanKind, set_span_in_context
+from opentelemetry.sdk.trace.sampling import ParentBased, TraceIdRatioBased
+from opentelemetry.trace import set_span_in_context
 from werkzeug.test import create_environ
 
 import otel_partial_sampler
 from otel_partial_sampler import PartialSampler, PartialSpanProcessor
 
 REQUESTS, ROUNDS = 80, 300
-BOOSTS = {
-    "1/8, errors of server spans": {
-        "probability": "1/8",
-        "boost": {"match": {"kind": "server"}, "status": "error"},
-    },
+SERVER_ERRORS = {"probability": "1/8", "boost": {"match": {"kind": "server"}, "status": "error"}}
+AT_AN_EIGHTH = {
+    "1/8": "1/8",
+    "1/8, errors of server spans": SERVER_ERRORS,
     "1/8,errors=1": "1/8,errors=1",
     "1/8,errors=1,keep=request": "1/8,errors=1,keep=request",
 }
@@ -50,62 +47,132 @@ class EvenIds(RandomIdGenerator):
         return random.getrandbits(128) & ~(7 << 61 | 7 << 53) | 7 - pattern << 61 | pattern << 53
 
 
-class RecordingServers(ParentBased):
-    """The least that a boost of server spans can cost: the SDK records them, and no more."""
+class CountingExporter(FileSpanExporter):
+    def __init__(self):
+        super().__init__(os.devnull)
+        self.exported = 0
 
-    def should_sample(self, parent_context, trace_id, name, kind=None, attributes=None, *rest):
-        result = super().should_sample(parent_context, trace_id, name, kind, attributes, *rest)
-        if kind is SpanKind.SERVER and result.decision is Decision.DROP:
-            return SamplingResult(Decision.RECORD_ONLY, attributes)
-        return result
+    def export(self, spans):
+        self.exported += len(spans)
+        return super().export(spans)
 
 
-def shop(sampler, processor=None, requests=REQUESTS):
-    """Returns a function that serves requests of five spans, and exports them."""
-    provider = TracerProvider(sampler, id_generator=EvenIds())
-    export = BatchSpanProcessor(FileSpanExporter(os.devnull))
-    provider.add_span_processor(processor(export) if processor else export)
+class Watcher(SpanProcessor):
+    """Any processor that may look at dropped spans turns deferring off."""
+
+
+def show_cart(span, cart):
+    with span("load cart"):
+        for table in ("carts", "items"):
+            with span("SELECT", attributes={"db.system": "sqlite", "db.table": table}):
+                pass
+    with span("render"):
+        return {"cart": cart}
+
+
+def flask_app(provider):
+    """Returns a function that serves so many requests, of five spans each."""
     app, span = Flask("shop"), provider.get_tracer("shop").start_as_current_span
     FlaskInstrumentor().instrument_app(app, tracer_provider=provider)
-
-    @app.get("/cart/<int:cart>")
-    def show(cart):
-        with span("load cart"):
-            for table in ("carts", "items"):
-                with span("SELECT", attributes={"db.system": "sqlite", "db.table": table}):
-                    pass
-        with span("render"):
-            return {"cart": cart}
-
+    app.get("/cart/<int:cart>")(lambda cart: show_cart(span, cart))
     environ = create_environ("/cart/7")
 
-    def serve():
+    def serve(requests):
         for _ in range(requests):
             b"".join(app(dict(environ), lambda *response: None))
-        provider.force_flush()
 
     return serve
 
 
-def requests():
-    print("A Flask request of five spans, exported      µs  / stock at that probability")
-    for probability, policies in ((1 / 8, ["1/8", *BOOSTS]), (1, ["1"])):
-        stock = ParentBased(TraceIdRatioBased(probability))
-        shops = {"stock": shop(stock), "stock again, to show the noise": shop(stock)}
-        if probability < 1:
-            recording = RecordingServers(TraceIdRatioBased(probability))
-            shops["stock, recording server spans"] = shop(recording)
-        for policy in policies:
-            shops[policy] = shop(PartialSampler(BOOSTS.get(policy, policy)), PartialSpanProcessor)
-        times = {name: [] for name in shops}
+def fastapi_app(provider):
+    """The same, with two more spans that the instrumentation makes for sending the response."""
+    app, span = FastAPI(), provider.get_tracer("shop").start_as_current_span
+
+    @app.get("/cart/{cart}")
+    async def show(cart: int):
+        return show_cart(span, cart)
+
+    FastAPIInstrumentor.instrument_app(app, tracer_provider=provider)
+    scope = {"type": "http", "http_version": "1.1", "scheme": "http", "server": ("localhost", 80)}
+    scope |= {"method": "GET", "path": "/cart/7", "query_string": b"", "headers": []}
+
+    async def receive():
+        return {"type": "http.request"}
+
+    async def send(message):
+        assert message.get("status", 200) == 200
+
+    async def serve(requests):
+        for _ in range(requests):
+            await app(dict(scope), receive, send)
+
+    loop = asyncio.new_event_loop()
+    return lambda requests: loop.run_until_complete(serve(requests))
+
+
+class Shop:
+    """Each call serves a round of requests, and exports their spans."""
+
+    def __init__(self, sampler, processor=None, app=flask_app, requests=REQUESTS, ids=EvenIds):
+        self.provider = TracerProvider(sampler, id_generator=ids())
+        self.exporter = CountingExporter()
+        export = BatchSpanProcessor(self.exporter)
+        self.provider.add_span_processor(processor(export) if processor else export)
+        self._serve, self._requests, self.served = app(self.provider), requests, 0
+
+    def __call__(self):
+        self._serve(self._requests)
+        self.provider.force_flush()
+        self.served += self._requests
+
+
+def stock(probability):
+    return ParentBased(TraceIdRatioBased(probability))
+
+
+def compare(shops, spans_per_request):
+    """The first shop is the peer. It prints the share of spans that each really exported."""
+    times = {name: [] for name in shops}
+    for shop in shops.values():
+        shop.exporter.exported = shop.served = 0
+    for _ in range(ROUNDS):
+        for name in random.sample(list(shops), len(shops)):
+            start = time.process_time()
+            shops[name]()
+            times[name].append((time.process_time() - start) / REQUESTS)
+    peer = next(iter(times.values()))
+    for name, own in times.items():
+        ratio = statistics.median(a / b for a, b in zip(own, peer, strict=True))
+        share = shops[name].exporter.exported / shops[name].served / spans_per_request
+        micros = statistics.median(own) * 1e6
+        print(f"  {name:38}{micros:7.0f}{ratio:9.3f}{sum(own) / sum(peer):9.3f}{share:10.2%}")
+
+
+def requests(app, title):
+    def ours(policy, **options):
+        return Shop(PartialSampler(policy), PartialSpanProcessor, app, **options)
+
+    print(f"\n{title:40}     µs   median    total  exported")
+    everything = {"stock at 1": Shop(stock(1), app=app), "1": ours("1")}
+    everything["1"]()
+    spans = everything["1"].exporter.exported / REQUESTS
+    shops = {name: Shop(stock(1 / 8), app=app) for name in ("stock at 1/8", "the same again")}
+    shops |= {name: ours(policy) for name, policy in AT_AN_EIGHTH.items()}
+    shops["1/8,errors=1, not deferred"] = watched = ours("1/8,errors=1")
+    watched.provider.add_span_processor(Watcher())
+    compare(shops, spans)
+    compare(everything, spans)
+
+    # `auto` keeps much of a new process's traffic, and then a number of spans a minute. So it
+    # runs once to settle and once to show its share, which the peer is then given.
+    auto = ours("auto", ids=RandomIdGenerator)
+    for _ in range(2):
+        auto.exporter.exported = auto.served = 0
         for _ in range(ROUNDS):
-            for name in random.sample(list(shops), len(shops)):
-                start = time.process_time()
-                shops[name]()
-                times[name].append((time.process_time() - start) / REQUESTS)
-        for name, own in times.items():
-            ratio = statistics.median(a / b for a, b in zip(own, times["stock"], strict=True))
-            print(f"  {name:38}{statistics.median(own) * 1e6:7.0f}{ratio:9.3f}")
+            auto()
+    share = auto.exporter.exported / auto.served / spans
+    peer = Shop(stock(share), app=app, ids=RandomIdGenerator)
+    compare({f"stock at {share:.2%}": peer, "auto": auto}, spans)
 
 
 def imports():
@@ -154,6 +221,8 @@ def open_requests():
 
 
 if __name__ == "__main__":
-    parts = {"memory": memory, "open": open_requests, "imports": imports, "requests": requests}
+    parts = {"memory": memory, "open": open_requests, "imports": imports}
+    parts["flask"] = lambda: requests(flask_app, "A Flask request")
+    parts["fastapi"] = lambda: requests(fastapi_app, "An async FastAPI request")
     for part in sys.argv[1:] or parts:
         parts[part]()

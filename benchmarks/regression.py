@@ -58,7 +58,7 @@ def relaying(package):
 
 
 def serving(package, policy):
-    return overhead.shop(package.PartialSampler(policy), package.PartialSpanProcessor, requests=16)
+    return overhead.Shop(package.PartialSampler(policy), package.PartialSpanProcessor, requests=16)
 
 
 def ratio(earlier, prepare, *arguments):
