@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 NODE_PEER := $(if $(shell command -v npm),tests/peers/node/node_modules)
 
-.PHONY: demo demo-loop sample-data test test-peers test-recipes lint test-sampler benchmarks clean
+.PHONY: demo demo-loop sample-data test test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
 
 demo: $(VENV)/demo.installed
 	@$(BIN)/python examples/demo.py
@@ -27,6 +27,18 @@ test-peers: $(VENV)/test.installed $(PEERS)
 
 # The recipes of docs/recipes.md. The vendors' packages pin the SDK, so they live apart.
 include tests/recipes/recipes.mk
+
+# Ten instrumentations, with spans deferred and not. They live apart, since opentelemetry-instrument
+# would load them all in every other test. GROUP=oldest-instrumentations takes the oldest SDK.
+GROUP ?= instrumentations
+test-instrumentations: .venv-$(GROUP)/installed
+	.venv-$(GROUP)/bin/python -m pytest tests/instrumentations
+
+.venv-$(GROUP)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check "pip>=25.1"
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable . --group $(GROUP)
+	@touch $@
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .

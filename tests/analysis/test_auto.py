@@ -66,7 +66,9 @@ def operation(flag, name="get", span=1):
     """20 usual spans of weight 64, and an outlier that a boost kept."""
     usual = f"ot=th:fc,pts=r:8;p:6{flag}"
     about = {"name": name, "tenant": "a"}
-    yield from (otlp_span(KEPT + n, span, 0, usual, duration=SECOND + n, **about) for n in range(20))
+    yield from (
+        otlp_span(KEPT + n, span, 0, usual, duration=SECOND + n, **about) for n in range(20)
+    )
     yield otlp_span(1, span, 0, f"ot=th:0,pts=r:0;p:6;b:0;sb:1{flag}", duration=9 * SECOND, **about)
 
 
