@@ -17,6 +17,8 @@ def tune() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's would spin, and we need none
     # With Arrow's own allocator, Parquet takes a quarter more CPU time and a sixth more memory.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    # The allocator that we do not use would start a thread, and workers could then not be forked.
+    os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
     # Collections take a seventh of the time of the imports, and 40 ms at the exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -11,12 +11,13 @@ import pytest
 
 from otel_partial_sampler.analysis.model.read_log import ReadLog
 from otel_partial_sampler.analysis.sources import SpanReader
-from otel_partial_sampler.analysis.sources.files import workers
+from otel_partial_sampler.analysis.sources.files import forking, workers
 from otel_partial_sampler.analysis.sources.files.paths import find_files
 from otel_partial_sampler.analysis.sources.files.splitting import split
 from otel_partial_sampler.errors import InputError
 from tests.support import formats
 from tests.support.formats import as_rows, json_lines, record, rows_of
+from tests.support.processes import run
 
 RECORDS = [record(number) for number in range(1, 61)]
 
@@ -141,6 +142,7 @@ def test_a_piece_names_the_byte_where_it_is_cut(tmp_path):
 @pytest.fixture
 def with_a_worker(tmp_path, monkeypatch):
     """Gives what the worker delivered."""
+    monkeypatch.setattr(forking, "is_safe", lambda: False)
     delivered, take = [], workers._Worker.take
     (tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
@@ -191,3 +193,27 @@ def test_stopping_early_ends_the_worker(tmp_path, with_a_worker, monkeypatch):
     next(batches := SpanReader([path]).batches())
     batches.close()
     assert [process.poll() is not None for process in stopped] == [True]
+
+
+FORKING = """
+import os, sys, threading
+from otel_partial_sampler import cli, own_process
+own_process.tune()
+from otel_partial_sampler.analysis.sources.files import workers
+workers.WORTH_A_WORKER, workers.PIECE, workers._spare_cores = 1, 1000, lambda: 2
+sys.executable, take = "absent", workers._Worker.take
+workers._Worker.take = lambda w: (reading := take(w), delivered.append(bool(reading)))[0]
+for _ in range(2):
+    delivered = []
+    cli.main(["estimate", "spans", sys.argv[1], "--format", "csv"])
+    print(set(delivered), open(f"/proc/self/task/{os.getpid()}/children").read().split())
+    threading.Thread(target=threading.Event().wait, daemon=True).start()
+"""
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/thread-self/children"), reason="needs Linux")
+def test_workers_are_forked_only_while_there_is_no_other_thread(tmp_path):
+    (path := tmp_path / "a").write_bytes(json_lines(RECORDS))
+    lines = run(sys.executable, "-c", FORKING, path).stdout.splitlines()
+    assert lines[:2] == lines[3:5]
+    assert lines[2::3] == ["{True} []", "set() []"]

@@ -1,9 +1,6 @@
 """One machine: one pass over the input, and a few threads that summarize batches of traces."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 
@@ -14,8 +11,7 @@ from ..result import Result
 from ..sources import SpanReader
 from .job import Job, Summary
 from .shuffle import regrouped
-
-_THREADS = min(os.cpu_count() or 1, 4)
+from .threads import map_in_threads
 
 
 def run(job: Job, reader: SpanReader) -> list[Result]:
@@ -35,19 +31,6 @@ def tables(
 
 def results(job: Job, tables: Iterable[pa.Table], log: ReadLog) -> list[Result]:
     summary = Summary()
-    for part in (_map_in_threads if job.columnar else map)(job.summarize, tables):
+    for part in (map_in_threads if job.columnar else map)(job.summarize, tables):
         summary.add(part)
     return job.results(summary, log)
-
-
-def _map_in_threads(
-    summarize: Callable[[pa.Table], Summary], tables: Iterable[pa.Table]
-) -> Iterator[Summary]:
-    """Unlike `Executor.map`, this takes no more tables than it can work on."""
-    with ThreadPoolExecutor(_THREADS) as pool:
-        running: deque[Future[Summary]] = deque()
-        for table in tables:
-            running.append(pool.submit(summarize, table))
-            if len(running) > _THREADS:
-                yield running.popleft().result()
-        yield from (future.result() for future in running)

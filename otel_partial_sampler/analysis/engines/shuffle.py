@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import InputError
-from ..model.arrays import SCRAMBLE, Array, decode_ids
+from ..model.arrays import SCRAMBLE, Array, text_bytes
+from .threads import map_in_threads
 
 IN_MEMORY_BYTES = 256 << 20
 """Of the span table: about 1.7 million spans."""
@@ -20,13 +21,14 @@ TABLE_BYTES = 16 << 20
 """A job takes this much at a time. Half as much takes a tenth longer, in Python's overhead, and a
 million spans at once twice as long, as their columns leave the CPU's cache."""
 _BUCKETS = 256
+_FACTORS = SCRAMBLE ** np.arange(1, 5, dtype=np.uint64)
 
 
 class _Bucketed(NamedTuple):
     """Spans in the order of a hash of their trace ids, and the row where each bucket begins."""
 
-    table: pa.Table
-    bounds: Array
+    spans: pa.RecordBatch
+    bounds: list[int]
 
 
 class _Spill:
@@ -40,10 +42,12 @@ class _Spill:
         return TemporaryFile()
 
     def write(self, held: list[_Bucketed]) -> None:
+        def serialized(bucket: int) -> pa.Buffer:
+            return pa.concat_batches(_buckets(held, bucket, bucket + 1)).serialize()
+
         try:
-            for bucket, extents in enumerate(self._extents):
-                for batch in _buckets(held, bucket, bucket + 1).combine_chunks().to_batches():
-                    extents.append((self._file.tell(), self._file.write(batch.serialize())))
+            for bucket, buffer in enumerate(map_in_threads(serialized, range(_BUCKETS))):
+                self._extents[bucket].append((self._file.tell(), self._file.write(buffer)))
             self._file.flush()
         except OSError as error:
             raise InputError(
@@ -75,20 +79,19 @@ def regrouped(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
             size += table.nbytes
         cuts = np.linspace(0, _BUCKETS, 1 + min(-(-size // TABLE_BYTES), _BUCKETS), dtype=int)
         for first, last in pairwise(cuts):
-            table = _buckets(held, first, last)
-            batches = [*spill.read(first, last, table.schema), *table.to_batches()]
+            batches = [*spill.read(first, last, table.schema), *_buckets(held, first, last)]
             if any(map(len, batches)):
                 yield pa.Table.from_batches(batches)
 
 
-def scatter(batches: Iterable[pa.RecordBatch], parts: int) -> Iterator[tuple[int, pa.Table]]:
-    """Numbered tables, such that all of a trace's spans have one number below `parts`."""
+def scatter(batches: Iterable[pa.RecordBatch], parts: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """Numbered batches, such that all of a trace's spans have one number below `parts`."""
     for table in _gathered(batches):
         # Other bits of the hash than those of the buckets, so that each part still fills them all.
         part = (_hashes(table) >> np.uint64(32) & np.uint64(0xFFFFFF)) % np.uint64(parts)
-        table, bounds = _in_order_of(part, parts, table)
+        spans, bounds = _in_order_of(part, parts, table)
         for number in np.flatnonzero(np.diff(bounds)).tolist():
-            yield number, table[bounds[number] : bounds[number + 1]]
+            yield number, spans[bounds[number] : bounds[number + 1]]
 
 
 def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -104,16 +107,20 @@ def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
 
 
 def _hashes(table: pa.Table) -> Array:
-    words = decode_ids(table["trace_id"])
-    return (words[::2] ^ words[1::2]) * SCRAMBLE
+    """From each id's text as four words, which takes a third of the time of decoding it."""
+    words = (text_bytes(ids)[0].view("<u8").reshape(-1, 4) for ids in table["trace_id"].chunks)
+    sums = np.concatenate([each @ _FACTORS for each in words])
+    return np.asarray((sums ^ sums >> np.uint64(32)) * SCRAMBLE)
 
 
 def _in_order_of(bucket: Array, count: int, table: pa.Table) -> _Bucketed:
     bucket = bucket.astype(np.uint16)  # numpy sorts these in linear time
     order = np.argsort(bucket, kind="stable")
-    table = pc.take(table, order, boundscheck=False)
-    return _Bucketed(table, np.searchsorted(bucket[order], np.arange(count + 1)))
+    # A copy brings a column into the CPU's cache, after which both steps take 40% less time.
+    columns = [pc.take(pa.concat_arrays(c.chunks), order, boundscheck=False) for c in table.columns]
+    spans = pa.record_batch(columns, schema=table.schema)
+    return _Bucketed(spans, np.searchsorted(bucket[order], np.arange(count + 1)).tolist())
 
 
-def _buckets(held: list[_Bucketed], first: int, last: int) -> pa.Table:
-    return pa.concat_tables(table[bounds[first] : bounds[last]] for table, bounds in held)
+def _buckets(held: list[_Bucketed], first: int, last: int) -> list[pa.RecordBatch]:
+    return [spans.slice(bounds[first], bounds[last] - bounds[first]) for spans, bounds in held]

@@ -142,9 +142,8 @@ def _read(
 ) -> Iterator[tuple[int, bytes | _Outcome]]:
     outcome = _Outcome(log=ReadLog(strict))
     try:
-        for part, table in scatter(read(items, outcome.log), parts):
-            for batch in table.to_batches():
-                yield part, batch.serialize().to_pybytes()
+        for part, batch in scatter(read(items, outcome.log), parts):
+            yield part, batch.serialize().to_pybytes()
     except InputError as error:
         outcome.refusal = str(error)
     yield 0, outcome

@@ -28,9 +28,24 @@ def factorize(column: pa.ChunkedArray | Array) -> tuple[Array, pa.Array]:
 
 def ranks(values: Array) -> tuple[Array, Array]:
     """Like `factorize`, with the codes in the order of the values."""
+    if values.dtype == np.intp and 0 <= values.min(initial=0) <= values.max(initial=0) < len(
+        values
+    ):
+        present = np.bincount(values) > 0  # three times as fast as hashing
+        return (present.cumsum() - 1).take(values), np.flatnonzero(present)
     codes, distinct = factorize(values)
     ordered, rank = np.unique(to_numpy(distinct), return_inverse=True)
     return rank[codes], ordered
+
+
+def sorted_with_order(numbers: Array) -> tuple[Array, Array]:
+    """Whole numbers from 0 up in ascending order, and the place that each of them had."""
+    bits = len(numbers).bit_length()
+    if int(numbers.max(initial=0)).bit_length() + bits > 63:
+        order = np.argsort(numbers, kind="stable")
+        return numbers[order], order
+    both = np.sort(numbers << bits | np.arange(len(numbers)))  # twice as fast as `argsort`
+    return both >> bits, both & (1 << bits) - 1
 
 
 def least_by(code: Array, values: Array, count: int) -> Array:

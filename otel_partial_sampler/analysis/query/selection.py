@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...wire.attributes import SET_AFTER_START
-from ..model.arrays import Array, factorize, least_by
+from ..model.arrays import Array, factorize, least_by, ranks
 from ..model.times import ALL_TIME, Time, TimeRange, format_time, parse_duration
 from ..traces.trace_batch import TraceBatch
 from .conditions import Condition, all_match, parse_conditions, values_of
@@ -27,8 +27,8 @@ class Groups:
 
     def split(self, code: Array, values: list[Hashable]) -> "Groups":
         """These groups, divided by a further key. Each item has a code for one of its values."""
-        combined, pairs = factorize(self.code * len(values) + code)
-        places = (divmod(pair, len(values)) for pair in pairs.to_pylist())
+        combined, pairs = ranks(self.code * len(values) + code)
+        places = (divmod(pair, len(values)) for pair in pairs.tolist())
         return Groups(combined, [(*self.labels[old], values[new]) for old, new in places])
 
     def least(self, values: Array) -> dict[Group, float]:

@@ -17,7 +17,15 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..model.arrays import Array, least_by, ranks, run_starts, spread, sums_before
+from ..model.arrays import (
+    Array,
+    least_by,
+    ranks,
+    run_starts,
+    sorted_with_order,
+    spread,
+    sums_before,
+)
 from ..query.selection import Group, Groups
 from .percentiles import Distributions, Histograms
 
@@ -200,8 +208,7 @@ def tally(steps: Steps) -> Tallies:
     rank, levels = ranks(steps.level)
     shape = (len(steps.groups.labels), steps.segment.max() + 1, len(levels))
     place = np.ravel_multi_index((steps.groups.code, steps.segment, rank), shape)
-    order = np.argsort(place)
-    place = place[order]
+    place, order = sorted_with_order(place)
     # From here on there is one step for each group, trace and level. A cell is a group's trace.
     starts = run_starts(place)
     cell, rank = np.divmod(place[starts], len(levels))

@@ -91,9 +91,11 @@ def read_tracestates(
     texts = distinct.to_pylist()
     if not attribute_weights:
         texts = [text.partition(ATTRIBUTE_WEIGHT)[0] for text in texts]
-    forms = list(map(_read_form, texts))
+    # Most texts differ only in the index, which no form holds.
+    forms: dict[_Form, int] = {}
+    form = np.array([forms.setdefault(_read_form(t), len(forms)) for t in texts], np.intp)[form]
     return Tracestates(
-        forms, form[shape][state], ancestors[state], randomness[state], stamps[state]
+        list(forms), form[shape][state], ancestors[state], randomness[state], stamps[state]
     )
 
 
@@ -135,7 +137,9 @@ def _cut_digits(texts: pa.StringArray, marker: str, count: int) -> tuple[pa.Stri
 def _cut_stamps(texts: pa.StringArray) -> tuple[pa.StringArray, Array]:
     """Another vendor's entry may have the same marker, in front of ours."""
     markers = text_bytes(texts)[0].tobytes().count(MARKER.encode())
-    if markers and markers > pc.sum(pc.match_substring(texts, MARKER)).as_py():
+    if not markers:
+        return texts, np.zeros(len(texts), np.uint64)
+    if markers > pc.sum(pc.match_substring(texts, MARKER)).as_py():
         texts = _without_other_vendors(texts)
     return _cut_digits(texts, MARKER, 16)
 

@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...model.arrays import text_bytes
 from ...model.table import Wanted
 from .. import fields
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled, text
@@ -66,11 +67,20 @@ def simplified(rows: pa.RecordBatch) -> pa.RecordBatch:
             if name not in ENUMS or column.type != _DICTIONARY:
                 for time in (pa.timestamp("ns", "UTC"), pa.int64()):
                     column = column.cast(_simple_type(column.type, time))
-            column.validate(full=True)  # nothing else checks that a file's strings are UTF-8
+            _validate(column)
         except pa.ArrowException as error:
             raise Malformed(f"the column {name} cannot be read: {error}") from None
         columns[name] = column
     return pa.record_batch(columns)
+
+
+def _validate(column: pa.Array) -> None:
+    """Nothing else checks that a file's strings are UTF-8. ASCII is told in a fifth of the time."""
+    if column.type == pa.string() and len(column):
+        column.view(pa.binary()).validate(full=True)
+        if text_bytes(column)[0].max(initial=0) < 0x80:
+            return
+    column.validate(full=True)
 
 
 def _from_fixed_string(column: pa.Array, digits: int | None) -> pa.Array:

@@ -1,6 +1,5 @@
 """The fast path for `otel_traces` rows, which are nearly the span table already."""
 
-from binascii import unhexlify
 from collections.abc import Mapping
 
 import numpy as np
@@ -91,13 +90,11 @@ def _ids(column: pa.Array, digits: int, *, required: bool) -> pa.Array:
 
 
 def _is_lowercase_hex(ids: pa.Array) -> bool:
-    """Measured: a regular expression takes five times as long."""
+    """Measured: a regular expression takes ten times as long."""
     text = text_bytes(ids)[0]
-    try:
-        unhexlify(text.data)
-    except ValueError:
-        return False
-    return bool(np.bitwise_and.reduce(text) & 0x20)  # of the hex digits, only A to F lack this bit
+    # The bytes are unsigned, so this puts those between the digits and the letters lowest.
+    between = (text - ord(":")).min(initial=0xFF) < ord("a") - ord(":")
+    return not (between or text.min(initial=0xFF) < ord("0") or text.max(initial=0) > ord("f"))
 
 
 def _enums(column: pa.Array, spellings: Mapping[str, int]) -> pa.Array:

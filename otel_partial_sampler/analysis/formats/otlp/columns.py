@@ -59,7 +59,7 @@ def pack(
     for _, members in groups:
         spans += members
     tracestates = [s.trace_state for s in spans]
-    unweighted = any(THRESHOLD_MARK not in tracestate for tracestate in set(tracestates))
+    unweighted = [tracestate for tracestate in tracestates if THRESHOLD_MARK not in tracestate]
     if unweighted and any(ATTRIBUTE_MARK.encode() in data for data in stored):
         raise NeedsPlainPath(PLAIN_PATH_ONLY)
     fixed = (
@@ -109,7 +109,7 @@ def _ids(values: list[Any], digits: int, dialect: Dialect, *, required: bool) ->
     present = ids if required else list(filter(None, ids))
     filled = data if required else _END.join([*present, ""]).encode()
     canonical = (b"x" * digits + b"\x00") * len(present)
-    if filled.translate(_ID_SHAPE) == canonical and "0" * digits not in present:
+    if filled.translate(_ID_SHAPE) == canonical and b"0" * digits not in data:
         return data
     ids = [dialect.mend_id(spelling, digits, "an id") for spelling in ids]
     if required and not all(ids):

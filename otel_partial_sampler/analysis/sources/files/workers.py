@@ -3,9 +3,9 @@
 This process reads as well, and hands on all batches in the input's order. Whatever a worker fails
 at is read again here, so errors need no way back.
 
-No library's pool fits. The standard one either forks, which is unsafe in a program with threads, or
-runs the user's script again. loky does neither, but its results come through a pipe that needs our
-GIL: on 685 MB of JSON Lines it took about a tenth more CPU time, and its worker read a tenth less.
+No library's pool fits. Where threads make it unsafe to fork, the standard one runs the user's
+script again. loky does not, but its results come through a pipe that needs our GIL: on 685 MB of
+JSON Lines it took about a tenth more CPU time, and its worker read a tenth less.
 """
 
 import os
@@ -18,6 +18,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import BinaryIO
 
 import pyarrow as pa
 
@@ -26,19 +27,20 @@ from ....errors import InputError
 from ...formats.chunks import batches_of
 from ...model.read_log import ReadLog
 from ...model.table import Wanted
+from . import forking
 from .detection import chunks_of, is_parquet
 from .paths import SpanFile
 from .rotation import Gone
 from .splitting import split
 
 WORTH_A_WORKER = 128 << 20
-"""Bytes of input for each worker. It takes 0.3 s to start, in which we read about 75 MB."""
+"""Bytes of input for each worker. Unless it is forked, we read about 75 MB while it starts."""
 PIECE = 8 << 20
 _MAX_WORKERS = 3
 _MAX_AHEAD = 32  # pieces that are read, or being read, before their turn
 _SERVE = (
     f"import sys; sys.path[:] = sys.argv[1:]; from {own_process.__name__} import tune; tune(); "
-    f"from {__name__} import serve; serve()"
+    f"from {__name__} import serve; serve(sys.stdin.buffer)"
 )
 
 _Read = tuple[list[pa.RecordBatch], ReadLog]
@@ -66,10 +68,10 @@ def read(files: Sequence[SpanFile], log: ReadLog, wanted: Wanted) -> Iterator[pa
                 yield from reading[0]
 
 
-def serve() -> None:
-    """A worker's life: it ends with its standard input, or with the first error."""
+def serve(orders: BinaryIO) -> None:
+    """A worker's life: it ends with its orders, or with the first error."""
     while True:
-        piece, strict, wanted, path = pickle.load(sys.stdin.buffer)
+        piece, strict, wanted, path = pickle.load(orders)
         draft = path.with_suffix(".draft")
         with open(draft, "wb") as handle:
             pickle.dump(_read_whole(piece, strict, wanted), handle, protocol=5)
@@ -80,13 +82,7 @@ class _Worker:
     """Results come as files: a full pipe would stall it for as long as we are parsing."""
 
     def __init__(self, folder: Path, strict: bool, wanted: Wanted) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-I", "-c", _SERVE, *map(str, sys.path)],
-            bufsize=0,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
+        self._process = forking.Fork(serve) if forking.is_safe() else _spawn()
         self._folder, self._settings = folder, (strict, wanted)
         self._results: deque[Path] = deque()
         self._orders = 0
@@ -116,8 +112,20 @@ class _Worker:
         return reading
 
     def stop(self) -> None:
-        with self._process:
-            self._process.kill()
+        assert self._process.stdin
+        self._process.kill()
+        self._process.stdin.close()
+        self._process.wait()
+
+
+def _spawn() -> "subprocess.Popen[bytes]":
+    return subprocess.Popen(
+        [sys.executable, "-I", "-c", _SERVE, *map(str, sys.path)],
+        bufsize=0,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
 
 
 def _in_order(
