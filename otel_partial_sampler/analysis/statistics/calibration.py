@@ -1,7 +1,7 @@
 """The constants of the intervals that no theory gives.
 
 `benchmarks/calibrate.py` fits them on synthetic traffic, and judges them on public captures that
-take no part in the fit. Run it after any change to an interval, and copy its values here.
+take no part in the fit. Run it after any change to an interval, and compare its values with these.
 """
 
 COUNT_CAUTION = 1.0
