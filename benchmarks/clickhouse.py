@@ -1,7 +1,8 @@
 """Times `otel-partial estimate` on a chDB table, against exporting it to Parquet and reading that.
 
-    python benchmarks/clickhouse.py             # 1M spans
-    python benchmarks/clickhouse.py --scale 10  # also stream ten times the spans, for memory
+    python benchmarks/clickhouse.py                # 1M spans
+    python benchmarks/clickhouse.py --scale 10     # also ten times the spans, for time and memory
+    python benchmarks/clickhouse.py --keep FOLDER  # loads each table only if it is not there
 
 Each figure is the median of whole processes, so the engine's own time and memory count too. The
 export holds only the columns that the question needs. All ways must give the same estimates.
@@ -25,7 +26,7 @@ from load_chdb import TABLE
 folder, spans, times = Path(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4])
 if not (file := folder / "spans.parquet").exists():
     parquetfiles.write(file, spans)
-with chdb.connect(str(folder / "table")) as database:
+with chdb.connect(str(folder / "loading")) as database:
     database.query(TABLE)
     for n in range(times):  # the same traces under other ids
         database.query(
@@ -34,6 +35,7 @@ with chdb.connect(str(folder / "table")) as database:
             f"FROM file('{file}')"
         )
     database.query("OPTIMIZE TABLE otel_traces FINAL")  # or merges would run during the timing
+(folder / "loading").rename(folder / f"table-x{times}")
 """
 QUERY = """
 import sys, chdb
@@ -46,20 +48,15 @@ Timestamp, Duration FROM otel_traces INTO OUTFILE '{}' TRUNCATE FORMAT Parquet
 """
 
 
-def ways(folder: Path, sql: bool) -> dict[str, tuple[object, ...]]:
-    table, file = folder / "table", folder / "export.parquet"
+def ways(table: Path, file: Path) -> dict[str, tuple[object, ...]]:
     url = f"chdb://{table}"
-    reading = {
+    printing = estimate(CHECKOUT, f"{SPANS} --sql", url)
+    query = subprocess.check_output([sys.executable, "-c", *map(str, printing)], text=True)
+    return {
         "export": (QUERY, table, EXPORT.format(file)),
         "read the export": estimate(CHECKOUT, SPANS, file),
         "stream the table": estimate(CHECKOUT, SPANS, url),
         "stream with --since": estimate(CHECKOUT, f"{SPANS} --since 2000-01-01", url),
-    }
-    if not sql:
-        return reading
-    printing = estimate(CHECKOUT, f"{SPANS} --sql", url)
-    query = subprocess.check_output([sys.executable, "-c", *map(str, printing)], text=True)
-    return reading | {
         "run the query of --sql": (QUERY, table, query),
         "--engine clickhouse": estimate(CHECKOUT, f"{SPANS} --engine clickhouse", url),
     }
@@ -72,10 +69,11 @@ def estimates(run: Run) -> list[float]:
     return sorted(json.loads(line)["estimate"] for line in answers.splitlines())
 
 
-def measure(folder: Path, spans: int, times: int, rounds: int) -> None:
-    load = [sys.executable, "-c", LOAD, CHECKOUT, folder, str(spans), str(times)]
-    subprocess.run(load, cwd=Path(__file__).parent, check=True)
-    runs = compare(ways(folder, sql=times == 1), rounds, folder)
+def measure(folder: Path, inputs: Path, spans: int, times: int, rounds: int) -> None:
+    if not (table := inputs / f"table-x{times}").exists():
+        load = [sys.executable, "-c", LOAD, CHECKOUT, inputs, str(spans), str(times)]
+        subprocess.run(load, cwd=Path(__file__).parent, check=True)
+    runs = compare(ways(table, folder / "export.parquet"), rounds, folder)
     export, read = runs["export"], runs["read the export"]
 
     print(f"\n{'times as long as both':>71}")
@@ -97,7 +95,10 @@ if __name__ == "__main__":
     parser.add_argument("--spans", type=int, default=1_000_000)
     parser.add_argument("--scale", type=int, default=1)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--keep", metavar="FOLDER", type=Path)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
+        inputs = (options.keep or Path(scratch)).resolve() / str(options.spans)
+        inputs.mkdir(parents=True, exist_ok=True)
         for times in dict.fromkeys((1, options.scale)):
-            measure(Path(scratch), options.spans, times, options.rounds)
+            measure(Path(scratch), inputs, options.spans, times, options.rounds)
