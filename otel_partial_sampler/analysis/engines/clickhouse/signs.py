@@ -26,6 +26,8 @@ from .spans import REPORTS_LOSS, SpansSql, entry, select, with_steps
 
 _EXAMPLE = ("name", "kind", "start", "finish")
 _ALL_ONES = "f" * 14
+_LOCAL = "cityHash64(trace_hash, service)"
+"""The same for the spans that one trace has in one service."""
 
 
 def _resampled(traces: TraceBatch) -> Array:
@@ -52,7 +54,12 @@ def signs_query(spans: SpansSql, *, losses: bool) -> str:
         f"replaceRegexpAll(replaceRegexpAll(trace_state, ';a:[0-9a-f]{{16}}', ';a:{_ALL_ONES}ff'), "
         "';[a-z][a-z0-9]+:[0-9a-f]{10}[^;,]*', '')"
     )
-    marked = ["*", f"{entry('pts', without_ids)} AS pts", "counted AND pts LIKE '%;sg:%' AS cut"]
+    marked = [
+        "*",
+        f"{_LOCAL} AS local_hash",
+        f"{entry('pts', without_ids)} AS pts",
+        "counted AND pts LIKE '%;sg:%' AS cut",
+    ]
     ot_form = f"replaceRegexpOne(ot_entry, 'rv:[0-9a-f]{{14}}', 'rv:{_ALL_ONES}') AS ot_form"
     form = (
         "concat('ot=', ot_form, ',pts=', pts, "
@@ -80,7 +87,7 @@ def signs_query(spans: SpansSql, *, losses: bool) -> str:
     steps = spans.steps(only_matching=False) | {"marked": select(marked, "copies")}
     if losses:
         steps |= _losses()
-        source = "marked LEFT JOIN losses USING (trace_hash, service)"
+        source = "marked LEFT JOIN losses USING (local_hash)"
     else:
         source = "(SELECT *, 0 AS lost, 0 AS lacking FROM marked)"
     classes = f"GROUP BY counted, service, status, {ot_form}, pts, sample_rate, {', '.join(traits)}"
@@ -88,29 +95,29 @@ def signs_query(spans: SpansSql, *, losses: bool) -> str:
 
 
 def _losses() -> dict[str, str]:
-    """What each service may have lost of the traces that report dropped spans or were cut."""
-    reporting = f"SELECT trace_hash FROM stored WHERE {REPORTS_LOSS}"
+    """What a trace may have lost in each service that reports dropped spans or a cut."""
+    reporting = f"SELECT {_LOCAL} FROM stored WHERE {REPORTS_LOSS}"
     sums = [
-        *("trace_hash", "service"),
+        *("local_hash", "trace_hash"),
         "sum(toInt64OrZero(extract(pts, ';dr:([0-9]+)'))) AS reported",
         "sum(weight - 1) AS weighed",
         "max(cut) AS service_cut",
         "max(pts LIKE '%;sg:2%') AS cuts_here",
+        f"greatest(if(service_cut, reported, {REPORT_ROUNDING} * reported - 1) - weighed, 0) "
+        "AS lost",
         "sumIf(weight, NOT cut) * cuts_here AS first_weight",
         "sumIf(weight, cut) * cuts_here AS later_weight",
     ]
     in_trace = "OVER (PARTITION BY trace_hash)"
     losses = [
-        *("trace_hash", "service"),
-        f"greatest(if(service_cut, reported, {REPORT_ROUNDING} * reported - 1) - weighed, 0) "
-        "AS lost",
+        *("local_hash", "lost"),
         f"greatest({DEFAULT_SPLIT_AFTER} - sum(first_weight) {in_trace}, 0) / "
         f"greatest(sum(later_weight) {in_trace}, 1) AS lacking",
     ]
-    where = f"WHERE counted AND trace_hash GLOBAL IN ({reporting})"
+    where = f"WHERE counted AND local_hash GLOBAL IN ({reporting})"
     return {
-        "by_service": select(sums, "marked", where, "GROUP BY trace_hash, service"),
-        "losses": select(losses, "by_service"),
+        "by_service": select(sums, "marked", where, "GROUP BY local_hash, trace_hash"),
+        "losses": select(losses, "by_service", "WHERE lost > 0 OR service_cut"),
     }
 
 
