@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -67,11 +68,15 @@ class TreeLine(NamedTuple):
 
 def least_sampled(
     reader: SpanReader, selection: Selection, limit: int, only_whole: bool = False
-) -> tuple[list[TraceSummary], list[str]]:
-    """The matching traces that have the highest randomness, and so lost the least; and warnings."""
+) -> tuple[list[TraceSummary], int, list[str]]:
+    """The matching traces that have the highest randomness, how many match in all, and warnings.
+
+    Whole traces are taken from each entry operation in turn: a rare one's have a low randomness.
+    """
     measure, seen = Traces(selection), FilterMatches()
     attributes = [*dict.fromkeys([*measure.attributes, *_ATTRIBUTES])]
     best: list[TraceSummary] = []
+    found = 0
     for table in local.tables(reader, Wanted(attributes), selection.times):
         traces = TraceBatch(table, attributes)
         seen.add(FilterMatches.in_traces(traces, [measure]))
@@ -83,11 +88,20 @@ def least_sampled(
         matching = np.unique(traces.trace[matches])
         ids = traces.trace_ids.take(matching)
         ranked = pa.table({"randomness": randomness[matching], "id": ids})
-        ranked = ranked.sort_by([("randomness", "descending"), ("id", "descending")])[:limit]
+        found += len(matching)
+        if not only_whole:
+            ranked = ranked.sort_by([("randomness", "descending"), ("id", "descending")])[:limit]
         if len(ranked):
             chosen = table.filter(pc.is_in(table["trace_id"], ranked["id"].combine_chunks()))
-            best = sorted([*best, *_listed(TraceBatch(chosen, attributes))], reverse=True)[:limit]
-    return best, list(seen.warnings(measure))
+            best = sorted([*best, *_listed(TraceBatch(chosen, attributes))], reverse=True)
+            best = (_in_turns(best) if only_whole else best)[:limit]
+    return best, found, list(seen.warnings(measure))
+
+
+def _in_turns(traces: list[TraceSummary]) -> list[TraceSummary]:
+    """The first of each operation, then the second of each, and so on."""
+    turns: defaultdict[tuple[str, str], Iterator[int]] = defaultdict(count)
+    return sorted(traces, key=lambda trace: next(turns[trace.service, trace.name]))
 
 
 def tree(

@@ -61,14 +61,14 @@ def run(arguments: argparse.Namespace) -> None:
     with show_progress() as progress:
         reader = SpanReader(arguments.paths, arguments.strict, progress)
         if arguments.id is None:
-            traces, unmatched = browsing.least_sampled(
+            traces, found, unmatched = browsing.least_sampled(
                 reader, selection, arguments.top, arguments.whole
             )
             if arguments.whole and not traces and not unmatched:
                 unmatched = [_NONE_WHOLE]
         else:
             trace, nodes = browsing.tree(reader, arguments.id, selection.times)
-            traces = [trace]
+            traces, found = [trace], 1
 
     warnings = reader.log.warnings + unmatched
     listed, spans = list(map(_trace_fields, traces)), list(map(_span_fields, nodes))
@@ -85,6 +85,9 @@ def run(arguments: argparse.Namespace) -> None:
         names = _FIELDS if any(trace.segments > 1 for trace in traces) else _LISTED
         cells = ([str(row[name]) for name in names] for row in rows)
         output.print_table(names, cells, "<>>>><><<>"[: len(names)])
+        if found > len(traces):
+            sys.stdout.flush()
+            print(f"({found - len(traces):,} more with --top {found})", file=sys.stderr)
     output.print_warnings(warnings)
 
 

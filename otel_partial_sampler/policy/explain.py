@@ -89,7 +89,7 @@ def _cost(policy: Policy) -> list[str]:
         rule.descendants and rule.probability != 0 for rule in policy.rules
     ):
         return ["cost: It grows with traffic, since some spans are under no limit."]
-    most = _limit(sum(quota.limit or 0 for quota in quotas))
+    most = _limit(float(f"{sum(quota.limit or 0 for quota in quotas):.3g}"))
     where = "on each host" if policy.shared else "in each process"
     return [f"cost: At most {most} {where}, on average. `simulate` tells what your traffic needs."]
 

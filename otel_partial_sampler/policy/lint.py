@@ -7,7 +7,7 @@ from typing import cast
 from ..wire.attributes import SET_AFTER_START
 from .boosts import boosts_of
 from .keys import attribute_keys, keys_of, reads_caller
-from .model import Match, Policy, Quota, is_limited
+from .model import Match, Policy, Quota, is_for_all_errors, is_limited
 
 _NO_ATTRIBUTES = ("kind", "status", "span.kind", "otel.status_code")
 _RESOURCE_KEYS = (
@@ -51,6 +51,11 @@ def lint(policy: Policy) -> Iterator[str]:
             yield from _match(label, boost.match, boost, policy)
         if isinstance(fixed, float) and cast(float, boost.probability) <= fixed:
             yield f"{label} adds nothing: it can only raise a span's probability."
+        if policy.preset and is_for_all_errors(boost) and boost.keep != policy.keep == "request":
+            yield (
+                f"{label} takes the place of the preset's `errors`, and keeps only the path. "
+                "To keep failed requests whole, give it keep: request."
+            )
     if boosts and policy.probability == 0:
         yield "With probability 0, calls and depths leave boosted spans out."
     if any(quota.probability == "parent" and is_limited(quota) for quota in quotas):

@@ -159,6 +159,8 @@ def _boost_match(data: object) -> Match:
 
 
 def _short_boost(value: object, **condition: Any) -> Boost:
+    if values.folded(value) == "off":
+        return Boost(**condition, probability=0.0)
     if values.is_limit(value):
         return Boost(**condition, probability=1.0, limit=values.limit(value))
     return Boost(**condition, probability=values.probability(value))

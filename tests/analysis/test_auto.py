@@ -37,6 +37,21 @@ def test_failures_are_kept_from_the_first_minute_and_their_share_is_right(tmp_pa
     assert row.estimate == row.low == len(failed) > row.high / 2
 
 
+@pytest.mark.parametrize("service", ["a", "another"])
+def test_a_storm_in_one_operation_widens_the_errors_of_others_in_its_service(run, service):
+    def spans(name, state, numbers, **fields):
+        return [otlp_span(KEPT + n, 1, 0, state, name=name, **fields) for n in numbers]
+
+    failed = {"status": "error", "duration": SECOND // 2}
+    quiet = spans("quiet", "ot=th:e,pts=r:8;p:3", range(32))
+    quiet += spans("quiet", "ot=th:0,pts=r:8;p:3;b:0", range(40, 48), **failed)
+    storm = spans("busy", "ot=th:c,pts=r:8;p:6;b:2", range(50, 90), service=service, **failed)
+    about = {"where": "name=quiet", "by": "service"}
+    (share,) = run("spans", quiet + storm, share="status=error", **about).rows
+    (count,) = run("spans", quiet + storm, where=["name=quiet", "status=error"], by="service").rows
+    assert (share.high > 0.065, count.high > 18) == (service == "a",) * 2
+
+
 @pytest.fixture
 def calibrate(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")

@@ -75,6 +75,16 @@ def test_only_marked_traces_without_a_sign_of_loss_are_listed_as_whole(command, 
     assert "no such trace is known to be whole" in json.loads(nothing)["warnings"][0]
 
 
+def test_whole_traces_of_a_rare_entry_are_listed_and_the_rest_counted(capsys, tmp_path):
+    marked = {"partial_sampler.reason": "whole"}
+    spans = [otlp_span(WHOLE + n, 1, name="busy", **marked) for n in range(30)]
+    path = write(tmp_path / "spans.jsonl", [*spans, otlp_span(1, 1, name="rare", **marked)])
+    assert main(["traces", path, "--whole", "--top", "3"]) == 0
+    table, more = capsys.readouterr()
+    assert [line.split()[-1] for line in table.splitlines()[1:]] == ["busy", "rare", "busy"]
+    assert more == "(28 more with --top 31)\n"
+
+
 def test_those_that_lost_the_least_come_first(command, path):
     traces = json.loads(command(path, "--format", "json"))["traces"]
     assert [(trace["name"], trace["index"]) for trace in traces] == [

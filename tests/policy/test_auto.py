@@ -60,6 +60,16 @@ def test_a_boost_joins_the_presets_unless_it_is_for_all_errors():
     assert limits({"status": "error", "match": {"name": "pay"}, "limit": 1}) == [1, 10]
 
 
+def test_check_warns_if_a_boost_loses_the_requests_that_auto_would_keep():
+    def warnings(**keys):
+        return [line for line in explain(load({"preset": "auto", **keys})) if "warning" in line]
+
+    (warning,) = warnings(boost={"status": "error", "limit": 50})
+    assert "give it keep: request" in warning
+    assert not warnings(boost={"status": "error", "keep": "request"})
+    assert not warnings(keep="path") + warnings(errors="off")
+
+
 @pytest.mark.parametrize(
     ("source", "cost"),
     [

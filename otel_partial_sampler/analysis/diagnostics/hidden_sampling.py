@@ -69,7 +69,6 @@ class _RowSigns:
         selection, signs = measure.selection, cls(gaps=measure.gaps(traces))
         if (excluding := measure.excluding(traces)) is not None:
             signs.excluding = float(traces.weight[excluding].max(initial=0))
-        keys = {*selection.by, *(condition.key for condition in selection.where)}
         selective = traces.states.column(lambda s: s.selective_boost)
         if selective.any():
             rows = np.flatnonzero(selective & selection.matches(traces))
@@ -77,7 +76,7 @@ class _RowSigns:
         if (boosted := (weights > 1) & ~selective).any():
             rows = np.flatnonzero(boosted & selection.matches(traces))
             groups = selection.groups(traces, rows)
-            apart = (traces.numbers("status")[rows] == ERROR) & ("status" in keys)
+            apart = (traces.numbers("status")[rows] == ERROR) & ("status" in _keys_of(selection))
             signs.unboosted = groups.greatest(np.where(apart, 1, weights[rows]))
             signs.unboosted_errors = groups.greatest(np.where(apart, weights[rows], 1))
             signs.shortest_boosted = groups.least(traces.duration[rows])
@@ -89,7 +88,7 @@ class _RowSigns:
         elif (own > 1).any():
             rows = np.flatnonzero((own > 1) & selection.matches(traces))
             signs.before_floor = selection.groups(traces, rows).greatest(own[rows])
-        if isinstance(measure, Duration) and _goes_by_operation(selection, keys):
+        if isinstance(measure, Duration) and _goes_by_operation(selection):
             rows = np.flatnonzero(selection.matches(traces))
             judged = traces.states.column(lambda s: s.judged, float)
             signs.judged = selection.groups(traces, rows).least(judged[rows])
@@ -102,8 +101,9 @@ class _RowSigns:
     def note_lost(self, traces: TraceBatch, selection: Selection, lost: Array) -> None:
         """`lost` is the number of spans that were lost beside each span."""
         beside = (lost > 0) & selection.matches(traces)
-        keys = {*selection.by, *(condition.key for condition in selection.where)}
-        if keys - {"service"}:  # these may well tell a root from the spans that it lost
+        if _keys_of(selection) - {
+            "service"
+        }:  # these may well tell a root from the spans that it lost
             beside &= traces.states.column(lambda s: not s.dropped)
         rows = np.flatnonzero(beside)
         self.dropped = selection.groups(traces, rows).greatest(lost[rows])
@@ -122,16 +122,20 @@ class _RowSigns:
         _merge(max, self.dropped, other.dropped)
         _merge(max, self.shortfalls, other.shortfalls)
 
-    def weight_before_outcome(self, selection: Selection, groups: list[Group]) -> Array:
-        """That of the spans that could have ended as a group's did, unless a boost kept its own.
+    def weight_before_outcome(
+        self, selection: Selection, groups: list[Group], after_boost: Array
+    ) -> Array:
+        """That of the spans that could have ended as a group's did.
 
-        A few errors from a quiet moment all have weight 1, and say nothing of those in a burst.
+        A few errors from a quiet moment all have weight 1, and say nothing of those in a burst. If
+        a boost kept the group's spans, those weigh at most `after_boost`.
         """
         known = selection.without_outcomes().keys
         places = [selection.keys.index(key) for key in known]
         wider = [tuple(group[place] for place in places) for group in groups]
         boosted = _column(self.shortest_boosted, groups, inf) < inf
-        return np.where(boosted, 1, _column(self.of_any_outcome, wider, 1))
+        weight = _column(self.of_any_outcome, wider, 1)
+        return np.where(boosted, np.minimum(weight, after_boost), weight)
 
     def weight_without_boost(
         self, selection: Selection, groups: list[Group], boosts: BoostSigns
@@ -162,6 +166,9 @@ class HiddenSampling:
     """The services with a span whose probability was 1 only by the luck of its coin."""
     dropped: Counter[str] = field(default_factory=Counter)
     """The spans that each service's local roots say were dropped, at least."""
+    heaviest_error: dict[Group, float] = field(default_factory=dict)
+    """By service, where above 1. A storm in one operation uses up a boost's limit for them all."""
+    heaviest_boosted: dict[Group, float] = field(default_factory=dict)
     boosts: BoostSigns = field(default_factory=BoostSigns)
     rows: dict[int, _RowSigns] = field(default_factory=dict)
     """By a measure's place in the job."""
@@ -176,6 +183,8 @@ class HiddenSampling:
             _services(traces, (traces.start_weight > 1) | followed),
             _services(traces, traces.states.column(lambda s: s.rounded_up)),
             dropped,
+            _heaviest_by_service(traces, traces.numbers("status") == ERROR),
+            _heaviest_by_service(traces, unboosted > 1),
             BoostSigns.in_traces(traces, unboosted > 1),
             {
                 place: _RowSigns.in_traces(traces, measure, unboosted, lost)
@@ -188,6 +197,8 @@ class HiddenSampling:
         self.weighted |= other.weighted
         self.rounded_up |= other.rounded_up
         self.dropped += other.dropped
+        _merge(max, self.heaviest_error, other.heaviest_error)
+        _merge(max, self.heaviest_boosted, other.heaviest_boosted)
         self.boosts = self.boosts.merged(other.boosts)
         for place, signs in other.rows.items():
             self.rows.setdefault(place, _RowSigns()).add(signs)
@@ -210,8 +221,13 @@ class HiddenSampling:
         weight = np.where(seen.heaviest > 1, seen.heaviest, np.maximum.reduce(vague))
         weight = np.maximum(weight, signs.weight_without_boost(selection, selected, self.boosts))
         weight = np.maximum(weight, _column(signs.before_floor, selected, 1))
+        of_errors = _greatest_in(self.heaviest_error, selection, services)
         if signs.of_any_outcome:
-            weight = np.maximum(weight, signs.weight_before_outcome(selection, selected))
+            boosted = _greatest_in(self.heaviest_boosted, selection, services)
+            after_boost = of_errors if "status" in _keys_of(selection) else boosted
+            weight = np.maximum(
+                weight, signs.weight_before_outcome(selection, selected, after_boost)
+            )
 
         # Heavy traces are the likeliest to be missed altogether. So a row whose weights spread
         # further than the factor of 2 that one probability mixes is taken to spread as far again,
@@ -232,7 +248,7 @@ class HiddenSampling:
             heaviest=np.full(len(groups), self.heaviest),
             excluding=np.full(len(groups), excluding),
             dropped=dropped,
-            errors_kept=np.full(len(groups), self.boosts.of_errors),
+            error_weight=np.minimum(weight, of_errors) if self.boosts.of_errors else weight,
             service=_codes(services),
             shortfall=_column(signs.shortfalls, groups, 0),
             judged=judged,
@@ -258,8 +274,27 @@ def _weight_of(threshold: int | None) -> float:
     return 1 / probability_of(threshold) if threshold and threshold < NEVER else 1
 
 
-def _goes_by_operation(selection: Selection, keys: set[str]) -> bool:
+def _keys_of(selection: Selection) -> set[str]:
+    return {*selection.by, *(condition.key for condition in selection.where)}
+
+
+def _heaviest_by_service(traces: TraceBatch, spans: Array) -> dict[Group, float]:
+    rows = np.flatnonzero(spans & (traces.weight > 1))
+    return Selection(by=("service",)).groups(traces, rows).greatest(traces.weight[rows])
+
+
+def _greatest_in(
+    weights: Mapping[Group, float], selection: Selection, services: Sequence[Hashable]
+) -> Array:
+    """The weight of each row's service. A row of any service gets the greatest that it may have."""
+    by_service = {str(service or ""): weight for (service,), weight in weights.items()}
+    among = map(by_service.__getitem__, selection.services_among(set(by_service)))
+    return _column({None: max(among, default=1), **by_service}, services, 1)
+
+
+def _goes_by_operation(selection: Selection) -> bool:
     """`unusual` keeps some of each outcome of an operation, but not of each tenant or minute."""
+    keys = _keys_of(selection)
     return "name" in keys and keys <= {"name", "service", "kind"} and not selection.every
 
 

@@ -46,8 +46,8 @@ class Missed(NamedTuple):
     """The heaviest of the spans that can take a trace out of the row."""
     dropped: Array
     """Spans known to be lost, that no weight stands for, and that may belong in the row."""
-    errors_kept: Array
-    """Whether a boost of errors shows, so that the spans that the row did not see are no errors."""
+    error_weight: Array
+    """The same as `weight` for the row's errors, which is less where a boost of errors shows."""
     service: Array
     """A number that the rows of one service share. All rows share it unless they go by service."""
     shortfall: Array
@@ -196,7 +196,9 @@ def share(seen: Observed, missed: Missed, of_errors: bool = False) -> Intervals:
     margin = z * np.sqrt(variety * size + z**2 / 4) / (size + z**2)
     unseen = missed.unseen / (seen.y + missed.unseen)  # these could all lie on either side
     low = np.minimum(centre - margin, part * (1 - unseen)).clip(min=0)
-    unseen[missed.errors_kept & of_errors] = 0
+    if of_errors:
+        errors = _UNSEEN_TRACES * (missed.error_weight - 1)
+        unseen = np.where(missed.error_weight < missed.weight, errors / (seen.y + errors), unseen)
     high = np.maximum(centre + margin, part + (1 - part) * unseen).clip(max=1)
     return Intervals(ratio, stderr, low, high).exact_where(missed.nothing & (missed.excluding == 1))
 
