@@ -81,8 +81,7 @@ copies AS (
 ),
 spans AS (
   SELECT
-    time AS key_0,
-    service AS key_1,
+    cityHash64(ifNull(cityHash64(time), 0), ifNull(cityHash64(service), 0)) AS row_hash,
     trace_hash,
     randomness,
     weight,
@@ -92,8 +91,7 @@ spans AS (
 ),
 segments AS (
   SELECT
-    key_0,
-    key_1,
+    row_hash,
     groupArray(weight) AS unsorted,
     arraySort(unsorted) AS weights,
     arrayMap(w -> 1, weights) AS ys,
@@ -104,17 +102,29 @@ segments AS (
     -- Each pair of spans adds a * b * (heavier weight) * (lighter weight - 1).
     arraySum((w, a, b, a_excess, b_excess) -> w * (a * b_excess + b * a_excess - (w - 1) * a * b), weights, xs, xs, x_excess, x_excess) AS segment_xx
   FROM spans
-  GROUP BY key_0, key_1, trace_hash, randomness
+  GROUP BY row_hash, trace_hash, randomness
 ),
-sums AS (
+totals AS (
   SELECT
-    key_0,
-    key_1,
+    row_hash,
     sum(raw_y) AS sampled,
     sum(segment_x) AS x,
     sum(segment_xx) AS xx
   FROM segments
-  GROUP BY key_0, key_1
+  GROUP BY row_hash
+),
+labels AS (
+  SELECT
+    cityHash64(ifNull(cityHash64(time), 0), ifNull(cityHash64(service), 0)) AS row_hash,
+    time AS key_0,
+    service AS key_1
+  FROM stored
+  GROUP BY row_hash, key_0, key_1
+),
+sums AS (
+  SELECT
+    *
+  FROM totals INNER JOIN labels USING (row_hash)
 )
 SELECT
   sums.key_0 AS `time`,

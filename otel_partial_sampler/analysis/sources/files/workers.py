@@ -107,7 +107,8 @@ class _Worker:
             time.sleep(0.001)
         if not (path := self._results.popleft()).exists():
             return None
-        reading: _Read = pickle.loads(path.read_bytes())
+        with open(path, "rb") as handle:
+            reading: _Read = pickle.load(handle)
         path.unlink()
         return reading
 
