@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import InputError
-from ..model.arrays import SCRAMBLE, Array, text_bytes
+from ..model.arrays import SCRAMBLE, Array, decode_ids
 from .threads import map_in_threads
 
 IN_MEMORY_BYTES = 256 << 20
@@ -21,7 +21,6 @@ TABLE_BYTES = 16 << 20
 """A job takes this much at a time. Half as much takes a tenth longer, in Python's overhead, and a
 million spans at once twice as long, as their columns leave the CPU's cache."""
 _BUCKETS = 256
-_FACTORS = SCRAMBLE ** np.arange(1, 5, dtype=np.uint64)
 
 
 class _Bucketed(NamedTuple):
@@ -107,10 +106,8 @@ def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
 
 
 def _hashes(table: pa.Table) -> Array:
-    """From each id's text as four words, which takes a third of the time of decoding it."""
-    words = (text_bytes(ids)[0].view("<u8").reshape(-1, 4) for ids in table["trace_id"].chunks)
-    sums = np.concatenate([each @ _FACTORS for each in words])
-    return np.asarray((sums ^ sums >> np.uint64(32)) * SCRAMBLE)
+    words = decode_ids(table["trace_id"])
+    return (words[::2] ^ words[1::2]) * SCRAMBLE
 
 
 def _in_order_of(bucket: Array, count: int, table: pa.Table) -> _Bucketed:
