@@ -65,6 +65,7 @@ class Plan:
             if boost.match is None or is_for_service(boost.match, service)
         }
         self.boosts = tuple(ready_boost(b, branch(label, b), clock) for label, b in boosts.items())
+        self.has_boosts = bool(boosts)
         self.boostable = spans_needed(boosts.values())
         """The spans that are recorded for a boost's sake, besides those of an open request."""
         self.begins_request = spans_needed(b for b in boosts.values() if b.keep == "request")

@@ -77,6 +77,8 @@ class PartialSpanProcessor(ForwardingProcessor):
                         if released := self._requests.add(own.request, own, span):
                             self._release(released)
                         return
+                    if own.threshold == NEVER and type(span) is DeferredSpan:
+                        return
         except Exception:
             self._log.warn(_UNCHANGED, traceback=True)
             self._next.on_end(span)
@@ -85,15 +87,12 @@ class PartialSpanProcessor(ForwardingProcessor):
 
     def _hand_on(self, own: BoostCandidate | None, span: ReadableSpan) -> None:
         """For a span whose threshold is final. `own` is its candidate, if it has one."""
-        is_boosted = own is not None and own.threshold != NEVER
-        if not is_boosted and type(span) is DeferredSpan and span.is_unwatched():
-            return
         try:
             context = span.context
             state = context.trace_state
             if type(state) is SpanState:
                 trace = state.trace
-                if own is not None and is_boosted:
+                if own is not None and own.threshold != NEVER:
                     context = boosted_context(context, state, own)
                 if context.trace_flags.sampled and (
                     own or state.dropped_ancestors or trace.above or state.begins_whole_trace
@@ -135,6 +134,8 @@ class PartialSpanProcessor(ForwardingProcessor):
 
     def _release(self, spans: list[Held]) -> None:
         for candidate, span in spans:
+            if candidate.threshold == NEVER and type(span) is DeferredSpan and span.is_unwatched():
+                continue
             try:
                 self._hand_on(candidate, span)
             except Exception:  # The other spans of its request must still get out.

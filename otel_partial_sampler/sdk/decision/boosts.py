@@ -33,27 +33,28 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
         request = None
     duration = (span.end_time or 0) - (span.start_time or 0)
     status = span.status.status_code
-    for position, boost in enumerate(candidate.boosts):
-        if boost.outcomes is not None and boost.branch.each is not None:
+    for boost in candidate.boosts:
+        if boost.outcomes is not None:
             candidate.judged = True
             spans = candidate.trace.spans_started - candidate.spans_before
             error_type = _error_type(span)
             outcome = boost.outcomes.unusual(str(span.name), status, error_type, duration, spans)
-            if outcome is None:
+            if outcome is None or boost.branch.each is None:
                 continue
             failed = status is StatusCode.ERROR
             reason: Reason = "error" if failed else "slow" if error_type is None else "exception"
             selective, room = not failed, boost.branch.each.room(outcome)
-        elif duration > boost.slower_than and boost.status in (None, status):
+        elif boost.status in (None, status) and duration > boost.slower_than:
             if not _passes(boost, span, state):
                 continue
             reason, selective, room = boost.reason, boost.is_selective, None
         else:
             continue
-        candidate.earned |= 1 << position
+        bit = 1 << candidate.boosts.index(boost)
+        candidate.earned |= bit
         candidate.reason = min(reason, candidate.reason or reason, key=_REASONS.index)
         about = span.name, span.kind, span.attributes, state.surroundings, state.trace
-        earned = Earned(boost, 1 << position, *about, selective, room)
+        earned = Earned(boost, bit, *about, selective, room)
         if request is not None and boost.keeps_request:
             first = request.earned.setdefault(boost, earned)
             if room is not None and room > (first.room or 0.0):  # The rarest outcome decides.

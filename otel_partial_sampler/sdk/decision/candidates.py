@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from opentelemetry.trace import SpanKind
 
-from ...policy.boosts import ReadyBoost
+from ...policy.boosts import KindsByParent, ReadyBoost
 from ...policy.limit import Clock
 from ...policy.matching import Attributes, Surroundings
 from ...policy.model import Parent
@@ -92,13 +92,12 @@ class BoostCandidate:
 
 
 def enlist(
-    plan: Plan, state: SpanState, parent: SpanState | None, kind: SpanKind, relation: Parent
+    plan: Plan, state: SpanState, parent: SpanState | None, kind: SpanKind | None, relation: Parent
 ) -> bool:
     """Gives a span a candidate and its request, if a boost may need it. Returns whether one may."""
-    above = parent.candidate if parent is not None else None
-    request = above.request if above is not None and plan.keeps_requests else None
+    above = None if parent is None else parent.candidate
     if not (
-        plan.records_all or kind in plan.boostable[relation] or (request and not request.closed)
+        plan.records_all or _is_among(plan.boostable, kind, relation) or _in_open_request(above)
     ):
         state.candidate = above
         return False
@@ -109,9 +108,18 @@ def enlist(
     new.ancestor, new.dropped_ancestors = state.ancestor, state.dropped_ancestors
     if trace.above:
         new.ancestor, new.dropped_ancestors = state.across_segments()
+    if plan.keeps_requests:
+        if above is not None and above.request is not None:
+            new.request = above.request
+        elif _is_among(plan.begins_request, kind, relation):
+            new.request, new.begins_request = Request(plan.clock), True
     new.counted_as_dropped = not state.kept and state.probability != 0.0
-    if request is not None:
-        new.request = request
-    elif plan.keeps_requests and kind in plan.begins_request[relation]:
-        new.request, new.begins_request = Request(plan.clock), True
     return True
+
+
+def _is_among(spans: KindsByParent, kind: SpanKind | None, relation: Parent) -> bool:
+    return (kind or SpanKind.INTERNAL) in spans[relation]
+
+
+def _in_open_request(candidate: BoostCandidate | None) -> bool:
+    return candidate is not None and candidate.request is not None and not candidate.request.closed

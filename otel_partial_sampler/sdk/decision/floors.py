@@ -8,13 +8,11 @@ from ...wire.threshold import NEVER, mixed, probability_of
 from .state import FOLLOWS, LocalTrace, SpanState
 
 
-def inherit_floor(plan: Plan, state: SpanState, parent: SpanState | None) -> None:
+def inherited_floor(plan: Plan, trace: LocalTrace, parent: SpanState | None) -> float | None:
     """A floor ends where a long trace is cut, or would be. Else a nightly job would pass whole."""
-    trace = state.trace
     if trace.above is not None or trace.spans_started > plan.floor_spans:
-        state.floor = 0.0
-    elif parent is not None:
-        state.floor = parent.floor
+        return 0.0
+    return None if parent is None else parent.floor
 
 
 def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool) -> None:

@@ -16,7 +16,7 @@ from ...policy.plan import Plan
 from ..internals import STATE_IS_RESULT, current_span_fields
 from .blind_spots import BlindSpots
 from .candidates import enlist
-from .floors import apply_floor, inherit_floor
+from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces
 from .rules import decide
 from .state import SpanState
@@ -103,30 +103,29 @@ class PlanSampler(Sampler):
                     plan, state, parent, str(name), kind, given, relation, around, traces
                 )
             else:  # The short path. `decide` would do the same, in twice the time.
-                branch, boostable, around = plan.default, plan.boosts != (), NO_SURROUNDINGS
+                branch, boostable = plan.default, plan.has_boosts
                 if remote and plan.needs_surroundings:
-                    around = state.surroundings = called_by(trace.caller_of(parent_id))
+                    state.surroundings = called_by(trace.caller_of(parent_id))
                 if (probability := branch.fixed) is None:
                     probability = branch.probability(
-                        name, kind, attributes, relation, None, 1.0, around
+                        name, kind, attributes, relation, None, 1.0, state.surroundings
                     )
                 state.probability, state.kept = probability, probability >= trace.least_kept
                 state.subtree = None
                 if plan.floors is not None:
-                    inherit_floor(plan, state, parent)
-                    if state.floor is None or state.floor > probability:
+                    floor = state.floor = inherited_floor(plan, trace, parent)
+                    if floor is None or floor > probability:
                         apply_floor(plan.floors, state, str(name), has_followers=False)
-            if boostable:
-                boostable = enlist(plan, state, parent, kind or _INTERNAL, relation)
 
+            is_recorded = boostable and enlist(plan, state, parent, kind, relation)
             if state.kept:
                 branch.kept += 1
                 decision = _KEEP
             else:
                 branch.dropped += 1
-                if state.probability != 0.0:
+                if state.probability:
                     trace.spans_dropped += 1
-                if not boostable:
+                if not is_recorded:
                     return state if STATE_IS_RESULT else SamplingResult(Decision.DROP, None, state)
                 if not self._pressure.processors and branch.dropped > 10:
                     self._log.warn("Boosts do nothing without a PartialSpanProcessor.")

@@ -7,7 +7,7 @@ from ...policy.matching import Attributes, Surroundings
 from ...policy.model import Parent
 from ...policy.plan import Plan
 from ...wire.threshold import NEVER, halved, mixed, probability_of
-from .floors import apply_floor, inherit_floor
+from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces
 from .segments import carried_over, has_known_threshold
 from .state import LocalTrace, SpanState, Subtree
@@ -66,14 +66,14 @@ def decide(
     state.subtree = subtree
 
     if plan.floors is not None:
-        inherit_floor(plan, state, parent)
+        state.floor = inherited_floor(plan, state.trace, parent)
     if state.probability == 0.0 and (rule or subtree):  # No floor or boost overrides that.
         state.passed_over, state.parent_to_follow = True, followed
         state.candidate = parent.candidate if parent is not None else None
         return branch, False
     if plan.floors is not None and has_known_threshold(branch, subtree, state.trace):
         apply_floor(plan.floors, state, name, plan.has_followers)
-    return branch, bool(plan.boosts)
+    return branch, plan.has_boosts
 
 
 def _parent_probability(parent: SpanState | None, trace: LocalTrace) -> float | None:
