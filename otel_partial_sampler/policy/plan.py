@@ -78,6 +78,8 @@ class Plan:
         if policy.whole:
             of_entries = branch(floors.LABEL, floors.floor_quota(policy))
             self.floors = floors.Floors(of_entries, self.default.limit)
+        self.can_raise = bool(boosts or policy.whole)
+        """Whether a boost or a floor may keep a span that its own probability drops."""
         self.floor_spans = floor_spans(policy) or _NO_SPLIT
         self.has_followers = any(each.follows_parent for each in self.branches)
         quotas = [each.quota for each in self.branches]

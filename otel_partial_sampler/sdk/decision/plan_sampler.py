@@ -103,7 +103,7 @@ class PlanSampler(Sampler):
                     plan, state, parent, str(name), kind, given, relation, around, traces
                 )
             else:  # The short path. `decide` would do the same, in twice the time.
-                branch, boostable = plan.default, plan.has_boosts
+                branch = plan.default
                 if remote and plan.needs_surroundings:
                     state.surroundings = called_by(trace.caller_of(parent_id))
                 if (probability := branch.fixed) is None:
@@ -112,6 +112,12 @@ class PlanSampler(Sampler):
                     )
                 state.probability, state.kept = probability, probability >= trace.least_kept
                 state.subtree = None
+                if not (state.kept or plan.can_raise):  # This saves 1% of a request at 1/8.
+                    branch.dropped += 1
+                    if probability:
+                        trace.spans_dropped += 1
+                    return state if STATE_IS_RESULT else SamplingResult(Decision.DROP, None, state)
+                boostable = plan.has_boosts
                 if plan.floors is not None:
                     floor = state.floor = inherited_floor(plan, trace, parent)
                     if floor is None or floor > probability:
