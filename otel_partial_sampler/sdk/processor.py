@@ -94,9 +94,10 @@ class PartialSpanProcessor(ForwardingProcessor):
                 trace = state.trace
                 if own is not None and own.threshold != NEVER:
                     context = boosted_context(context, state, own)
-                if context.trace_flags.sampled and (
+                may_differ = (
                     own or state.dropped_ancestors or trace.above or state.begins_whole_trace
-                ):
+                )
+                if may_differ and context.trace_flags.sampled:
                     span = as_exported(span, context, state, own)
                 if attribute := trace.policy.weight_attribute:
                     span = with_weight(span, attribute, trace.randomness)

@@ -56,8 +56,8 @@ class LocalTrace:
     """The parent's tracestate, whose other vendors' entries are passed on."""
     ot: Ot
     pressure: BackPressure
-    cached_entries: tuple[str, dict[str, str]] | None
-    """The latest kept span's `pts` and entries, which the next one mostly shares."""
+    cached_entries: tuple[object, dict[str, str]] | None
+    """Most kept spans under kept parents share their entries, so the latest are remembered."""
     above: Above | None
     """In a later segment, where a viewer hangs the spans that have no kept ancestor within it."""
 
@@ -236,9 +236,15 @@ class SpanState(LazyTraceState, DropResult):
     def format_entries(self) -> dict[str, str]:
         trace, threshold, candidate = self.trace, self.threshold, self.candidate
         if self.kept:
-            pts, cached = self.exported_pts(threshold), trace.cached_entries
-            if cached is None or cached[0] != pts:
-                cached = trace.cached_entries = pts, self.entries_with(threshold, pts)
+            if self.dropped_ancestors or self.parent_id == trace.parent_id:
+                return self.entries_with(threshold, self.exported_pts(threshold))
+            # This is all in `exported_pts` that can differ between kept spans under kept parents.
+            was_below_1 = 0 < self.probability < 1 or self.capped
+            judged = candidate is not None and candidate.judged
+            key = threshold, was_below_1, self.floor, self.before_floor, judged
+            if (cached := trace.cached_entries) is None or cached[0] != key:
+                entries = self.entries_with(threshold, self.exported_pts(threshold))
+                cached = trace.cached_entries = key, entries
             return cached[1]
         is_candidate = candidate is not None and candidate.parent_id == self.parent_id
         pts = format_pts(
