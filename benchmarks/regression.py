@@ -82,7 +82,7 @@ def main(earlier):
         print(f"  {name:32}{root:9.3f}{called:16.3f}")
     print(f"{'extract, start a span, inject':34}{ratio(earlier, relaying):9.3f}")
     print("a whole request")
-    for policy in ("1/8", "1", "1/8,errors=1"):
+    for policy in ("1/8", "1", "1/8,errors=1", "1/8,errors=1,keep=request"):
         print(f"  {policy:32}{ratio(earlier, serving, policy):9.3f}")
 
 

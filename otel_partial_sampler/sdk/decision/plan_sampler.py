@@ -112,7 +112,7 @@ class PlanSampler(Sampler):
                     )
                 state.probability, state.kept = probability, probability >= trace.least_kept
                 state.subtree = None
-                if not (state.kept or plan.can_raise):  # This saves 1% of a request at 1/8.
+                if not (state.kept or plan.can_raise):  # Most spans end here.
                     branch.dropped += 1
                     if probability:
                         trace.spans_dropped += 1
