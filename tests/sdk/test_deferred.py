@@ -93,7 +93,7 @@ class Program:
 
     def __init__(self, seed):
         self.random, self.read, self.spans = random.Random(seed), [], []
-        self._odd = self.random.choice([0, 0.05, 0.4])
+        self._odd_keys, self._odd_values = self.random.choices([0, 0.05, 0.4], k=2)
         self._mutables = []
 
     def limits(self):
@@ -105,12 +105,12 @@ class Program:
         return sdk.SpanLimits(**{name: self.random.choice(values) for name in names})
 
     def key(self):
-        if self.random.random() < self._odd / 3:
+        if self.random.random() < self._odd_keys:
             return self.random.choice(["", None, 7, b"a", HTTPStatus.OK])
         return self.random.choice([*"abcdefgh", "error.type"])
 
     def value(self):
-        if self.random.random() >= self._odd:
+        if self.random.random() >= self._odd_values:
             return self.random.choice([0, 1, True, 1.5, 2**70, "", "ab", "a longer text"])
         mutable = self.random.choice([[1, 2], ["a longer text"], [1, "a"], {"k": 1}, Mutable()])
         self._mutables.append(mutable)
