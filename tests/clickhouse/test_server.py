@@ -12,7 +12,7 @@ from otel_partial_sampler.analysis import estimate
 from otel_partial_sampler.cli import main
 from tests.support import captures
 from tests.support.captures import as_json, command
-from tests.support.clickhouse import serving
+from tests.support.clickhouse import in_any_order_of_summing, serving
 from tests.support.mixed_spans import ODD_KEY
 
 END_OF_STREAM = 8
@@ -32,7 +32,10 @@ def refusal(url, *options):
 def test_it_only_reads_and_sends_text_as_parameters(server, tables, layout, engine):
     question = ("--by", ODD_KEY, "--where", f"{ODD_KEY}!=a\\*", "--engine", engine)
     found = as_json("estimate", "spans", server.url(tables[layout]), *question)
-    assert found == as_json("estimate", "spans", tables[layout], *question)
+    expected = as_json("estimate", "spans", tables[layout], *question)
+    if engine == "clickhouse":
+        expected["rows"] = in_any_order_of_summing(expected["rows"])
+    assert found == expected
     assert len(found["rows"]) == 9
     ours = [(query, options) for query, options in server.requests if "ArrowStream" in query]
     assert all(query.startswith(("SELECT", "WITH")) for query, _ in server.requests)

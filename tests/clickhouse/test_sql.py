@@ -7,6 +7,7 @@ from datetime import datetime
 import pytest
 
 from tests.support.captures import as_json, command
+from tests.support.clickhouse import in_any_order_of_summing
 from tests.support.jobs import export, run_job
 from tests.support.mixed_spans import ODD_KEY, ODD_VALUES, mixed_spans
 from tests.support.synthetic import SECOND, otlp_span
@@ -126,8 +127,8 @@ def test_weights_from_attributes(database, stored, layout, options):
 def test_without_a_source_it_is_for_the_usual_table(database, file):
     table = database.table(file, name="otel_traces")
     question = ("--by", "service,code", "--every", "1m")
-    assert dashboard_rows(database, "spans", *question) == dashboard_rows(
-        database, "spans", table, *question
+    assert dashboard_rows(database, "spans", *question) == in_any_order_of_summing(
+        dashboard_rows(database, "spans", table, *question)
     )
 
 

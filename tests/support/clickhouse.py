@@ -16,6 +16,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 import chdb
 import pyarrow as pa
+import pytest
 
 from tests.support.formats import KINDS, STATUSES
 
@@ -245,3 +246,11 @@ def serving(database, tls=None):
         finally:
             server.shutdown()
             thread.join()
+
+
+def in_any_order_of_summing(rows):
+    """ClickHouse's threads add up in no fixed order, which can change a float's last digit."""
+    return [
+        {k: pytest.approx(v, rel=1e-13) if isinstance(v, float) else v for k, v in row.items()}
+        for row in rows
+    ]
