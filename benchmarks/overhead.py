@@ -61,20 +61,21 @@ class Watcher(SpanProcessor):
     """Any processor that may look at dropped spans turns deferring off."""
 
 
-def show_cart(span, cart):
-    with span("load cart"):
+def show_cart(tracer, cart):
+    with tracer.start_as_current_span("load cart"):
         for table in ("carts", "items"):
-            with span("SELECT", attributes={"db.system": "sqlite", "db.table": table}):
+            attributes = {"db.system": "sqlite", "db.table": table}
+            with tracer.start_as_current_span("SELECT", attributes=attributes):
                 pass
-    with span("render"):
+    with tracer.start_as_current_span("render"):
         return {"cart": cart}
 
 
 def flask_app(provider):
     """Returns a function that serves so many requests, of five spans each."""
-    app, span = Flask("shop"), provider.get_tracer("shop").start_as_current_span
+    app, tracer = Flask("shop"), provider.get_tracer("shop")
     FlaskInstrumentor().instrument_app(app, tracer_provider=provider)
-    app.get("/cart/<int:cart>")(lambda cart: show_cart(span, cart))
+    app.get("/cart/<int:cart>")(lambda cart: show_cart(tracer, cart))
     environ = create_environ("/cart/7")
 
     def serve(requests):
@@ -86,11 +87,11 @@ def flask_app(provider):
 
 def fastapi_app(provider):
     """The same, with two more spans that the instrumentation makes for sending the response."""
-    app, span = FastAPI(), provider.get_tracer("shop").start_as_current_span
+    app, tracer = FastAPI(), provider.get_tracer("shop")
 
     @app.get("/cart/{cart}")
     async def show(cart: int):
-        return show_cart(span, cart)
+        return show_cart(tracer, cart)
 
     FastAPIInstrumentor.instrument_app(app, tracer_provider=provider)
     scope = {"type": "http", "http_version": "1.1", "scheme": "http", "server": ("localhost", 80)}

@@ -59,7 +59,10 @@ def run():
     provider = TracerProvider(sampler, id_generator=ids, span_limits=limits)
     provider.add_span_processor(BatchSpanProcessor(exporter, 64, 10**8, 16))
     trace.set_tracer_provider(provider)
-    span = provider.get_tracer("test").start_as_current_span
+    tracer = provider.get_tracer("test")
+
+    def span(*arguments, **options):
+        return tracer.start_as_current_span(*arguments, **options)
 
     headers = []
     with span("server", PartialPropagator().extract(caller("ot=th:8,7up=1,acme=1"))) as server:

@@ -23,7 +23,8 @@ def run(*edit):
     assert "Traceback" not in done.stderr
     result = json.loads(done.stdout)
     assert bool(result["edited"]) == bool(edit)
-    assert result["deferred"] == (not result["log"])  # No second line says that this has stopped.
+    # Any other change stops the deferring too, and no second line says so.
+    assert result["deferred"] == all("start_as_current_span" in line for line in result["log"])
     return result["seen"], result["log"]
 
 
@@ -101,6 +102,14 @@ NO_DEFERRING = {
         "self._dict[key] = int(value) if value is True else value",
     ),
 }
+
+
+def test_if_a_current_span_takes_another_step_the_sdks_own_block_takes_over():
+    seen, (line,) = run(
+        "trace/__init__.py", r"if end_on_exit:", "if end_on_exit and span.get_span_context():"
+    )
+    assert seen == run()[0]
+    assert "start_as_current_span, so boosts are slower" in line
 
 
 @pytest.mark.parametrize("edit", NO_DEFERRING.values(), ids=NO_DEFERRING)

@@ -1,9 +1,11 @@
 """A deferred span exports what the SDK's would, and is used only where nobody could tell."""
 
+import asyncio
 import itertools
 import random
 import sys
 import threading
+from contextlib import ExitStack
 from http import HTTPStatus
 from types import MappingProxyType
 
@@ -14,7 +16,15 @@ from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from opentelemetry.sdk.trace.export import BatchSpanProcessor, SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 from opentelemetry.sdk.trace.sampling import ParentBased
-from opentelemetry.trace import Link, SpanContext, SpanKind, Status, StatusCode, use_span
+from opentelemetry.trace import (
+    Link,
+    SpanContext,
+    SpanKind,
+    Status,
+    StatusCode,
+    get_current_span,
+    use_span,
+)
 
 from otel_partial_sampler import PartialSampler, PartialSpanProcessor
 from otel_partial_sampler.sdk.internals import DeferredSpan
@@ -144,10 +154,15 @@ class Program:
             "record_exception": pick([True, False]),
             "set_status_on_exception": pick([True, False]),
         }
-        span = tracer.start_span(pick("xyz"), **options)
-        self.spans.append(span)
         try:
-            with span, use_span(span, False, False, False):
+            with ExitStack() as block:
+                if pick([True, False]):
+                    span = block.enter_context(tracer.start_span(pick("xyz"), **options))
+                    block.enter_context(use_span(span, False, False, False))
+                else:
+                    options["end_on_exit"] = pick([True, True, False])
+                    span = block.enter_context(tracer.start_as_current_span("w", **options))
+                self.spans.append(span)
                 for _ in range(self.random.randrange(12)):
                     self.call(span)
                     if depth < 2 and self.random.random() < 0.15:
@@ -156,6 +171,7 @@ class Program:
                     raise KeyError("escaped")
         except KeyError:
             pass
+        self.read.append((span.is_recording(), get_current_span() is span))
         self.call(span)
 
     def call(self, span):
@@ -209,6 +225,49 @@ def test_random_calls_export_and_log_what_the_sdk_does(policy, monkeypatch, capl
         assert (ours, none) == (theirs, 0), seed
         boosted += count
     assert boosted > 20
+
+
+def as_decorators(tracer):
+    @tracer.start_as_current_span("function")
+    def function():
+        raise KeyError("escaped")
+
+    @tracer.start_as_current_span("coroutine", kind=SpanKind.CLIENT)
+    async def coroutine():
+        await asyncio.sleep(0)
+        with pytest.raises(KeyError):
+            function()
+
+    asyncio.run(coroutine()), asyncio.run(coroutine())
+
+
+def with_exceptions(tracer):
+    for error in (KeyError("escaped"), StopIteration(), KeyboardInterrupt()):
+        with (
+            pytest.raises(type(error)),
+            tracer.start_as_current_span("outer"),
+            tracer.start_as_current_span("inner"),
+        ):
+            raise error
+
+
+def never_left(tracer):
+    tracer.start_as_current_span("never entered")
+    tracer.start_as_current_span("dropped").__enter__()
+
+
+@pytest.mark.parametrize("use", [as_decorators, with_exceptions, never_left])
+def test_a_current_span_ends_as_the_sdks_does(use, monkeypatch):
+    def outcome(watched):
+        monkeypatch.setattr(sdk, "time_ns", itertools.count(100).__next__)
+        _, exporter, tracer = tracing(ALL_BOOSTED, watched=watched)
+        assert ("start_as_current_span" in vars(tracer)) != watched
+        use(tracer)
+        assert not get_current_span().get_span_context().is_valid
+        return list(map(described, exporter.get_finished_spans()))
+
+    ours, theirs = (outcome(watched) for watched in (False, True))
+    assert ours == theirs != []
 
 
 @pytest.fixture

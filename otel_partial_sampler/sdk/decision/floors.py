@@ -35,9 +35,10 @@ def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool
         return  # It has an unknown weight, which a floor must not make look known.
     else:
         own = NEVER if own is None else own
-        if mixed(floor, trace.rounding) < own:
-            threshold = min(own, mixed(floors.raised(0.0, floor), trace.rounding))
-            state.follow(threshold, kept or (threshold < own and trace.randomness >= threshold))
+        if mixed(floor, trace.rounding) >= own:
+            return
+        threshold = min(own, mixed(floors.raised(0.0, floor), trace.rounding))
+        state.follow(threshold, kept or (threshold < own and trace.randomness >= threshold))
     # All entries of one name get a floor from the same `each`. Other spans may get a lower one.
     state.before_floor, state.capped = None if is_entry else own, True
     if has_followers:  # Each child pays for its own floor, and loses it where the floor ends.

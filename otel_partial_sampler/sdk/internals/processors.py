@@ -96,10 +96,10 @@ def _has_own_hooks(processor: object) -> bool:
     return all(type(hook) is MethodType and is_unpatched(hook.__func__) for hook in hooks)
 
 
-def is_unpatched(function: object) -> bool:
+def is_unpatched(function: object, home: str | tuple[str, ...] = _OWN_MODULES) -> bool:
     """Whether the SDK or this package defined it. A wrapper copies a name, but not the globals."""
     module = function.__globals__.get("__name__", "") if type(function) is FunctionType else ""
-    return module.startswith(_OWN_MODULES)
+    return module.startswith(home)
 
 
 class ExportQueue(NamedTuple):

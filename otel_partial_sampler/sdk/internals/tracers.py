@@ -30,6 +30,7 @@ from opentelemetry.trace import (
 
 from .checks import holds, nothing_has_failed
 from .contexts import current_span_fields
+from .current_spans import can_start_as_current, start_as_current_span
 from .deferred import DeferredSpan, SdkSpan, deferred_span, names_in
 from .processors import OTHER_HOOKS, front_if_all_export, is_unpatched
 
@@ -70,8 +71,12 @@ def defer_later_spans(span: Any) -> None:
             return
         if frame.f_code is _START_SPAN.__code__:
             tracer = frame.f_locals.get("self")
-            if type(tracer) is _Tracer:
-                vars(tracer).setdefault("start_span", MethodType(_start_span, tracer))
+            if type(tracer) is _Tracer and "start_span" not in (own := vars(tracer)):
+                own["start_span"] = MethodType(_start_span, tracer)
+                if can_start_as_current():
+                    own.setdefault(
+                        "start_as_current_span", MethodType(start_as_current_span, tracer)
+                    )
             return
         frame = frame.f_back
 
