@@ -1,7 +1,8 @@
 """Assumed: unless its block raises, `start_as_current_span` only starts, attaches and ends a span.
 
 The SDK does that with two nested generators. A tracer that defers does it with the class here,
-which takes 3% off a Flask request. An exception is still left to the SDK, so that its event and status are the SDK's own.
+which takes 3% off a Flask request. An exception is still left to the SDK, so that its event
+and status are the SDK's own.
 """
 
 from functools import cache
