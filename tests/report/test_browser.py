@@ -156,10 +156,10 @@ def test_the_simulation_page_shows_the_gains_and_losses_that_the_command_prints(
         assert page.locator(f"#{noun}-errors .dots use").count() == total
         assert column(page, f"{noun}s", -1).count("loses") == losses
 
-    complete = page.locator(".figure", has_text="Traces complete")
-    printed = re.search(r"traces complete +(\S+) +(\S+)", out).groups()
-    assert tuple(complete.locator("b").all_text_contents()) == printed
-    assert complete.locator(".verdict").text_content() == "loses"
+    whole = page.locator(".figure", has_text="Traces whole")
+    printed = re.search(r"traces whole +(\S+) +(\S+)", out).groups()
+    assert tuple(whole.locator("b").all_text_contents()) == printed
+    assert whole.locator(".verdict").text_content() == "loses"
 
 
 @pytest.mark.parametrize("name", PAGES)
