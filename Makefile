@@ -30,6 +30,7 @@ include tests/recipes/recipes.mk
 
 # Ten instrumentations, with spans deferred and not. They live apart, since opentelemetry-instrument
 # would load them all in every other test. GROUP=oldest-instrumentations takes the oldest SDK.
+# The default takes the newest, also where the instrumentations still pin the one before.
 GROUP ?= instrumentations
 test-instrumentations: .venv-$(GROUP)/installed
 	.venv-$(GROUP)/bin/python -m pytest tests/instrumentations
@@ -38,6 +39,7 @@ test-instrumentations: .venv-$(GROUP)/installed
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check "pip>=25.1"
 	$(@D)/bin/python -m pip install --quiet --no-compile --editable . --group $(GROUP)
+	$(if $(filter instrumentations,$(GROUP)),$(@D)/bin/python -m pip install --quiet --no-warn-conflicts --upgrade opentelemetry-sdk)
 	@touch $@
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed

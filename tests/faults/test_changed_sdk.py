@@ -88,7 +88,7 @@ NO_DEFERRING = {
     ),
     "a new argument": (
         "sdk/trace/",
-        r"(set_status_on_exception: bool = True,)(\s+\) -> trace_api.Span:)",
+        r"(set_status_on_exception: bool = True,)(\s+(?:\*,|\) -> trace_api.Span:))",
         r"\1 new=None,\2",
     ),
     "a new flag": (

@@ -270,6 +270,20 @@ def test_a_current_span_ends_as_the_sdks_does(use, monkeypatch):
     assert ours == theirs != []
 
 
+def test_an_argument_of_newer_sdks_is_left_to_the_sdk():
+    def outcome(watched):
+        _, exporter, tracer = tracing(ALL_BOOSTED, watched=watched)
+        try:
+            tracer.start_span("typed", _type="db.query").end()
+            with tracer.start_as_current_span("typed", _type="db.query"):
+                pass
+        except TypeError as error:
+            return str(error)
+        return [span._type for span in exporter.get_finished_spans()]
+
+    assert outcome(False) == outcome(True)
+
+
 @pytest.fixture
 def frequent_switches():
     before = sys.getswitchinterval()

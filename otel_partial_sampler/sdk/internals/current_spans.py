@@ -6,7 +6,6 @@ and status are the SDK's own.
 """
 
 from functools import cache
-from inspect import signature
 from types import SimpleNamespace, TracebackType
 from typing import Any
 
@@ -18,6 +17,7 @@ from opentelemetry.trace import SpanKind
 
 from .checks import holds
 from .contexts import with_span
+from .deferred import takes_the_same
 from .processors import is_unpatched
 
 _START_AS_CURRENT: Any = Tracer.start_as_current_span
@@ -35,6 +35,7 @@ def start_as_current_span(
     record_exception: bool = True,
     set_status_on_exception: bool = True,
     end_on_exit: bool = True,
+    **_kwargs: Any,
 ) -> Any:
     start = (
         name,
@@ -46,8 +47,9 @@ def start_as_current_span(
         record_exception,
         set_status_on_exception,
     )
-    if Tracer.start_as_current_span is not _START_AS_CURRENT or trace.use_span is not _USE_SPAN:
-        return Tracer.start_as_current_span(tracer, *start, end_on_exit)
+    by_the_sdk = Tracer.start_as_current_span
+    if _kwargs or by_the_sdk is not _START_AS_CURRENT or trace.use_span is not _USE_SPAN:
+        return by_the_sdk(tracer, *start, end_on_exit, **_kwargs)
     block = _Block()
     block.tracer, block.start, block.end_on_exit, block.span = tracer, start, end_on_exit, None
     return block
@@ -108,7 +110,7 @@ def can_start_as_current() -> bool:
 
 def _does_the_same() -> bool:
     ours, theirs = start_as_current_span, _START_AS_CURRENT
-    if list(signature(ours).parameters)[1:] != list(signature(theirs).parameters)[1:]:
+    if not takes_the_same(ours, theirs):
         return False
     seen: list[object] = []
     span = SimpleNamespace(end=lambda *given: seen.append(given))  # It has nothing else to call.

@@ -6,6 +6,7 @@ that is inherited works as it always does. `tracers.py` compares the two kinds o
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from inspect import signature
 from operator import attrgetter
 from sys import maxsize
 from threading import RLock
@@ -20,6 +21,13 @@ from opentelemetry.trace import SpanContext, SpanKind, Status
 def names_in(function: object) -> tuple[str, ...]:
     """The attributes and globals that a function uses."""
     return getattr(getattr(function, "__code__", None), "co_names", ())
+
+
+def takes_the_same(ours: Callable[..., object], theirs: Callable[..., object]) -> bool:
+    """Whether two methods have the same arguments, but for those that we pass on unread."""
+    unread = {"self", "tracer", "_type", "_kwargs"}
+    own, other = ([n for n in signature(f).parameters if n not in unread] for f in (ours, theirs))
+    return own == other
 
 
 SdkSpan: Any = getattr(sdk, "_Span", sdk.Span)
@@ -66,7 +74,7 @@ class DeferredSpan(_Base):  # type: ignore[misc]
     _built: Mapping[str, Any] = MappingProxyType({})
     _end_time: int | None = None
     _status = Status()
-    _trace_config = None
+    _trace_config = _type_value = _ending_thread = None
 
     # The processor reads these of every span, and the inherited properties each cost a call.
     context = property(attrgetter("_context"))

@@ -9,7 +9,7 @@ import sys
 from functools import cache
 from inspect import signature
 from itertools import product
-from types import FrameType, MethodType
+from types import FrameType, MethodType, SimpleNamespace
 from typing import Any
 
 from opentelemetry.context import Context
@@ -17,7 +17,7 @@ from opentelemetry.metrics import NoOpMeterProvider
 from opentelemetry.sdk import trace as sdk
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
-from opentelemetry.sdk.trace.sampling import ALWAYS_OFF, Decision, StaticSampler
+from opentelemetry.sdk.trace.sampling import ALWAYS_OFF, Decision, SamplingResult
 from opentelemetry.trace import (
     INVALID_SPAN,
     NonRecordingSpan,
@@ -31,7 +31,7 @@ from opentelemetry.trace import (
 from .checks import holds, nothing_has_failed
 from .contexts import current_span_fields
 from .current_spans import can_start_as_current, start_as_current_span
-from .deferred import DeferredSpan, SdkSpan, deferred_span, names_in
+from .deferred import DeferredSpan, SdkSpan, deferred_span, names_in, takes_the_same
 from .processors import OTHER_HOOKS, front_if_all_export, is_unpatched
 
 _Tracer: Any = sdk.Tracer
@@ -42,13 +42,15 @@ _KNOWN_NAMES = {
     *("_Span", "_span_limits", "_instrumentation_scope", "_is_enabled", "_tracer_metrics"),
     *("_lock", "_start_time", "_end_time", "_attributes", "_immutable", "_set_items"),
     *("_span_processor", "_record_end_metrics", "_readable_span", *OTHER_HOOKS),
+    *("_checked_span_type", "_ending_thread", "_is_mutable"),
 }
 """The private names in those functions. Another would mean a feature that ours lack."""
 
-# Older SDKs have none of these three.
+# Older SDKs have none of these four.
 _HAS_CONFIGURATION = "_is_enabled" in names_in(_START_SPAN)
 _HAS_METRICS = "_tracer_metrics" in names_in(_START_SPAN)
 _RANDOM_FLAG = 2 if "is_trace_id_random" in names_in(_START_SPAN) else 0
+_MERGES_ATTRIBUTES = "span_attributes" in _START_SPAN.__code__.co_varnames
 
 _FLAGS = tuple(map(TraceFlags, range(4)))
 _KEEP, _RECORD = Decision.RECORD_AND_SAMPLE, Decision.RECORD_ONLY
@@ -91,6 +93,9 @@ def _start_span(
     start_time: int | None = None,
     record_exception: bool = True,
     set_status_on_exception: bool = True,
+    *,
+    _type: str | None = None,
+    **_kwargs: Any,
 ) -> Any:
     processors = tracer.span_processor
     try:
@@ -98,6 +103,7 @@ def _start_span(
         parent: Any = current_span_fields(context)
         is_ordinary = (
             front is not None
+            and not (_type or _kwargs)
             and listed is processors._span_processors
             and type(parent) is SpanContext
             and _Tracer.start_span is _START_SPAN  # Another package may patch these at any time.
@@ -108,7 +114,9 @@ def _start_span(
         is_ordinary = False
     if not is_ordinary:
         rest = links, start_time, record_exception, set_status_on_exception
-        return _Tracer.start_span(tracer, name, context, kind, attributes, *rest)
+        if _type:
+            _kwargs["_type"] = _type
+        return _Tracer.start_span(tracer, name, context, kind, attributes, *rest, **_kwargs)
 
     ids = tracer.id_generator
     trace_id, _, _, flags, _, is_valid = parent
@@ -121,8 +129,13 @@ def _start_span(
     own = SpanContext(trace_id, ids.generate_span_id(), False, flags, result.trace_state)
     at_end = tracer._tracer_metrics.start_span(parent, decision) if _HAS_METRICS else None
 
+    if _MERGES_ATTRIBUTES and attributes:
+        attributes = {**attributes, **(result.attributes or {})}
+    else:
+        attributes = result.attributes
+
     if decision is _RECORD:
-        span = deferred_span(tracer, name, own, parent, kind, result.attributes, links, start_time)
+        span = deferred_span(tracer, name, own, parent, kind, attributes, links, start_time)
         span._record_exception = record_exception
         span._set_status_on_exception = set_status_on_exception
         span._record_end_metrics, span._listed, span._front = at_end, listed, front
@@ -136,7 +149,7 @@ def _start_span(
         parent=parent,
         sampler=tracer.sampler,
         resource=tracer.resource,
-        attributes=result.attributes,
+        attributes=attributes,
         span_processor=processors,
         kind=kind,
         links=links,
@@ -172,8 +185,8 @@ def _deferring_works() -> bool:
     """Compares our spans with the SDK's on a provider of our own, for each decision and parent."""
     names = {name for each in _REPLACED if each is not SdkSpan.__init__ for name in names_in(each)}
     private = {name for name in names if name.startswith("_")}
-    ours, theirs = (list(signature(f).parameters)[1:] for f in (_start_span, _START_SPAN))
-    if ours != theirs or not private <= _KNOWN_NAMES or "time_ns" not in names:
+    is_known = private <= _KNOWN_NAMES and "time_ns" in names
+    if not (is_known and takes_the_same(_start_span, _START_SPAN)):
         return False
     options: dict[str, Any] = {"span_limits": sdk.SpanLimits(8, max_span_attribute_length=8)}
     if "meter_provider" in signature(sdk.TracerProvider).parameters:
@@ -185,7 +198,8 @@ def _deferring_works() -> bool:
     front_if_all_export(tracer.span_processor)
     caller = NonRecordingSpan(SpanContext(3, 2, True, TraceFlags(255), TraceState([("a", "b")])))
     for decision, parent in product(Decision, (INVALID_SPAN, caller)):
-        tracer.sampler = StaticSampler(decision)
+        result = SamplingResult(decision, {"b": "3", "e": 4})
+        tracer.sampler = SimpleNamespace(should_sample=lambda *_, result=result: result)
         start = "check", set_span_in_context(parent), SpanKind.SERVER, {"a": 1, "b": "2"}, (), 1
         real, own = _START_SPAN(tracer, *start), _start_span(tracer, *start)
         kind = DeferredSpan if decision is _RECORD else type(real)
