@@ -157,7 +157,7 @@ def _parents(traces: TraceBatch) -> tuple[Array, Array]:
 
 
 def _in_whole_trace(traces: TraceBatch, skipped: Array) -> Array:
-    """A service that ignores the floor may leave a gap, or a report of dropped spans."""
+    """Marks the spans of traces that are marked `whole`, and show no gap and no dropped span."""
     marked = to_numpy(pc.equal(traces.attribute(REASON), "whole").fill_null(False))
     has_gap = (skipped > 0) & ~marked & ~traces.ancestry.direct
     lost_spans = has_gap | traces.states.column(lambda s: s.dropped > 0)

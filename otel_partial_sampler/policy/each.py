@@ -24,8 +24,8 @@ _LEAST_ALLOWANCE = 2.0
 """A new key's burst leaves about this many spans each time that its count grows by a factor of e.
 With fewer, most samples would hold nothing of its later part, and their intervals would miss it."""
 _LEAST_EXTRA_ALLOWANCE = 1.0
-"""The same for `whole` and `unusual`, whose spans have a probability of their own for that. On the
-OpenTelemetry Demo, this leaves 7% more of a budget to those, and still keeps a key's first span."""
+"""The same for `whole` and `unusual`. A key's first span is still kept, and the later part of its
+burst is sampled by the spans' own probability, so a second span would only cost budget."""
 _SHORTEST_MEMORY = 1.0  # seconds, for an `each` so large that 20 spans are a mere moment
 _FORGOTTEN = 0.5  # A key whose count has faded below this is new again.
 _REVIEW = 1 / 16  # A probability stands until its count, or its memory, has moved by this part.

@@ -77,7 +77,7 @@ def _floors(policy: Policy) -> list[str]:
 
 
 def _cost(policy: Policy) -> list[str]:
-    """Only where keys bring limits that the policy does not spell out."""
+    """The sum of all limits, shown where a preset, `whole` or `unusual` adds some of its own."""
     if not (policy.whole or policy.unusual or policy.preset):
         return []
     root = root_quota(policy)
@@ -206,10 +206,10 @@ def _limit(limit: float) -> str:
 def _rate(per_second: float, noun: str = "") -> str:
     """In the shortest unit that makes it a whole number."""
     units = {"a second": 1, "a minute": 60, "an hour": 3600}
-    unit = next((unit for unit in units if round(per_second * units[unit], 9) % 1 == 0), None)
-    number = f"{per_second * units[unit or 'a second']:,g}"
+    unit = next((u for u in units if round(per_second * units[u], 9) % 1 == 0), "a second")
+    number = f"{per_second * units[unit]:,g}"
     counted = f"{number} {noun}{'' if number == '1' else 's'}" if noun else number
-    return f"{counted} {unit or 'a second'}"
+    return f"{counted} {unit}"
 
 
 def _rule(rule: Rule) -> str:

@@ -66,6 +66,8 @@ class Plan:
         }
         self.boosts = tuple(ready_boost(b, branch(label, b), clock) for label, b in boosts.items())
         self.has_boosts = bool(boosts)
+        self.outcomes = next((boost.outcomes for boost in self.boosts if boost.outcomes), None)
+        """The medians of `unusual`, if the policy has that."""
         self.boostable = spans_needed(boosts.values())
         """The spans that are recorded for a boost's sake, besides those of an open request."""
         self.begins_request = spans_needed(b for b in boosts.values() if b.keep == "request")
@@ -122,9 +124,8 @@ class Plan:
                 branch.take_over_from(old.default)
             if same_label := by_label.get(branch.label):  # a metric's counter must not fall
                 branch.kept, branch.dropped = same_label.kept, same_label.dropped
-        for boost, earlier in zip(self.boosts[-1:], old.boosts[-1:], strict=False):
-            if boost.outcomes and earlier.outcomes:
-                boost.outcomes.take_over_from(earlier.outcomes)
+        if self.outcomes and old.outcomes:
+            self.outcomes.take_over_from(old.outcomes)
 
 
 def root_quota(policy: Policy) -> Quota | None:

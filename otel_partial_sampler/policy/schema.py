@@ -169,11 +169,11 @@ def _short_boost(value: object, **condition: Any) -> Boost:
 def _short_boosts(fields: dict[str, Any]) -> list[Boost]:
     """Takes the keys that are short for a boost out of the fields."""
     boosts = [fields.pop(key) for key in ("errors", "slow", "exceptions") if key in fields]
-    is_read_later = "unusual" in fields or "preset" in fields
-    if "keep" in fields and not (boosts or is_read_later):
+    stays_in_policy = "unusual" in fields or "preset" in fields  # These two read `Policy.keep`.
+    if "keep" in fields and not (boosts or stays_in_policy):
         cause = "this goes with 'errors', 'slow', 'exceptions' or 'unusual', or else inside a boost"
         raise SchemaError(cause, ("keep",))
-    keep = fields.get("keep", "path") if is_read_later else fields.pop("keep", "path")
+    keep = fields.get("keep", "path") if stays_in_policy else fields.pop("keep", "path")
     return [replace(boost, keep=keep) for boost in boosts]
 
 

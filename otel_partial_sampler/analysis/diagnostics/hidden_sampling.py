@@ -101,9 +101,8 @@ class _RowSigns:
     def note_lost(self, traces: TraceBatch, selection: Selection, lost: Array) -> None:
         """`lost` is the number of spans that were lost beside each span."""
         beside = (lost > 0) & selection.matches(traces)
-        if _keys_of(selection) - {
-            "service"
-        }:  # these may well tell a root from the spans that it lost
+        # Any other key may well tell a root from the spans that it lost.
+        if _keys_of(selection) - {"service"}:
             beside &= traces.states.column(lambda s: not s.dropped)
         rows = np.flatnonzero(beside)
         self.dropped = selection.groups(traces, rows).greatest(lost[rows])
@@ -233,6 +232,7 @@ class HiddenSampling:
         # further than the factor of 2 that one probability mixes is taken to spread as far again,
         # though no further than the input does.
         feared = np.maximum(weight, np.minimum(weight**2 / seen.lightest / 2, self.heaviest))
+        # Under `unusual`, the spread comes from boosted outliers, and says nothing of missed spans.
         judged = _column(signs.judged, selected, 0) > 0
 
         dropped = _column(signs.dropped, selected, 0)
@@ -244,7 +244,7 @@ class HiddenSampling:
         excluding = 1 if signs.excluding is None else signs.excluding or self.heaviest
         return Missed(
             weight=weight,
-            feared=np.where(judged, weight, feared),  # There, the light spans are the unusual ones.
+            feared=np.where(judged, weight, feared),
             heaviest=np.full(len(groups), self.heaviest),
             excluding=np.full(len(groups), excluding),
             dropped=dropped,

@@ -28,9 +28,8 @@ def factorize(column: pa.ChunkedArray | Array) -> tuple[Array, pa.Array]:
 
 def ranks(values: Array) -> tuple[Array, Array]:
     """Like `factorize`, with the codes in the order of the values."""
-    if values.dtype == np.intp and 0 <= values.min(initial=0) <= values.max(initial=0) < len(
-        values
-    ):
+    size = len(values)
+    if values.dtype == np.intp and 0 <= values.min(initial=0) <= values.max(initial=0) < size:
         present = np.bincount(values) > 0  # three times as fast as hashing
         return (present.cumsum() - 1).take(values), np.flatnonzero(present)
     codes, distinct = factorize(values)

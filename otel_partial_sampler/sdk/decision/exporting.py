@@ -71,8 +71,9 @@ def _keeps_real_parent(
     """
     caller = state.trace.caller
     if caller is None or state.parent_id != state.trace.parent_id:
-        is_parent = above is not None and above.span_id == state.parent_id
-        return ancestor is None and above is not None and is_parent and not above.is_settled
+        if above is None or above.span_id != state.parent_id:
+            return False  # No boost can keep this local parent.
+        return ancestor is None and not above.is_settled
     if ancestor is None:
         is_boosted = context is not span.context
         return bool(caller.caller_prospect) or (is_boosted and caller.probability != 0.0)

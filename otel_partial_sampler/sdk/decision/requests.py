@@ -39,9 +39,8 @@ class RequestBuffer:
         return bool(self._queues)
 
     def add(self, request: Request, candidate: BoostCandidate, span: ReadableSpan) -> list[Held]:
-        if (
-            not candidate.held or request.pid != self._pid
-        ):  # A held span's request is this process's.
+        # `apply_boosts` has just compared a held span's `request.pid` with this process's id.
+        if not candidate.held or request.pid != self._pid:
             self._forget_after_fork()
         queues = self._queues
         try:
