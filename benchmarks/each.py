@@ -12,7 +12,7 @@ from pathlib import Path
 from opentelemetry.context import Context
 
 from otel_partial_sampler import PartialSampler
-from otel_partial_sampler.policy.shared import _folder
+from otel_partial_sampler.policy.running.shared import _folder
 
 EACH, LIMITED = "each=20/min", "each=20/min,limit=100/s"
 SCENARIOS = {  # a policy, its keys, and (spans a second, seconds), of which the last is measured

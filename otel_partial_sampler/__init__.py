@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 _HOMES = {
     ".errors": ("PolicyError",),
-    ".policy.model": ("Boost", "Match", "Policy", "Rule", "SpanStart"),
+    ".policy.language.model": ("Boost", "Match", "Policy", "Rule", "SpanStart"),
     ".sdk.processor": ("PartialSpanProcessor",),
     ".sdk.propagator": ("PartialPropagator",),
     ".sdk.sampler": ("PartialSampler", "RateLimitingSampler"),
@@ -26,7 +26,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from .errors import PolicyError
-    from .policy.model import Boost, Match, Policy, Rule, SpanStart
+    from .policy.language.model import Boost, Match, Policy, Rule, SpanStart
     from .sdk.processor import PartialSpanProcessor
     from .sdk.propagator import PartialPropagator
     from .sdk.sampler import PartialSampler, RateLimitingSampler

@@ -15,7 +15,7 @@ def check_target(path: str, spans: Sequence[str], policies: Sequence[str] = ()) 
     """Before the long work."""
     from ..analysis.sources import is_url
     from ..analysis.sources.files.paths import STDIN, find_files
-    from ..policy.loading import file_named_by
+    from ..policy.loading.sources import file_named_by
 
     if not os.path.isdir(os.path.dirname(path) or "."):
         raise InputError(f"{path}: there is no such folder to write in")
@@ -42,7 +42,7 @@ def check_page_target(path: str, spans: Sequence[str], policies: Sequence[str] =
 def read_policy_target(path: str, spans: Sequence[str]) -> bytes:
     """What the file holds now, if anything."""
     from ..analysis.formats.registry import shows_spans
-    from ..policy.loading import read_file
+    from ..policy.loading.parsing import read_file
 
     check_target(path, spans)
     if not os.path.isfile(path):

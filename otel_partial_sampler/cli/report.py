@@ -11,7 +11,7 @@ import argparse
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..policy import values
+from ..policy.language import values
 from ..text import counted, printable
 from . import arguments as shared
 from . import files, output

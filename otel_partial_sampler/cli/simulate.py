@@ -16,9 +16,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ..errors import InputError
+from ..policy.language.model import Policy
+from ..policy.language.values import quoted, suggestion
 from ..policy.loading import load
-from ..policy.model import Policy
-from ..policy.values import quoted, suggestion
 from ..text import listed
 from . import arguments as shared
 from . import files, output

@@ -18,7 +18,7 @@ from contextlib import redirect_stdout
 from dataclasses import asdict
 
 from ..errors import InputError, PolicyError
-from ..policy import values
+from ..policy.language import values
 from ..text import printable
 from . import arguments as shared
 from . import files, output

@@ -10,7 +10,7 @@ from weakref import WeakSet, finalize
 
 from opentelemetry.metrics import CallbackOptions, MeterProvider, Observation, get_meter_provider
 
-from ..policy.branch import Branch
+from ..policy.running.branch import Branch
 
 
 class MeteredSampler(Protocol):

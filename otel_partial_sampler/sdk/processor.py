@@ -8,11 +8,11 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from ..log import QuietLog
 from ..wire.threshold import NEVER
 from ..wire.tracestate import OUR_KEYS
-from .decision.boosts import apply_boosts
 from .decision.candidates import BoostCandidate
-from .decision.exporting import as_exported, boosted_context, fit_for_collector, with_weight
-from .decision.requests import Held, RequestBuffer
 from .decision.state import SpanState
+from .ending.boosts import apply_boosts
+from .ending.exporting import as_exported, boosted_context, fit_for_collector, with_weight
+from .ending.requests import Held, RequestBuffer
 from .internals import (
     DeferredSpan,
     ForwardingProcessor,

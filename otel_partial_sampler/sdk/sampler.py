@@ -10,18 +10,19 @@ from opentelemetry.trace import ProxyTracerProvider, get_tracer_provider
 
 from ..errors import PolicyError
 from ..log import QuietLog, logger
-from ..policy.branch import Branch
-from ..policy.forks import is_uwsgi_master, reseed_after_unseen_fork
-from ..policy.limit import Clock
+from ..policy.language.model import DEFAULT_LIMIT, Policy
 from ..policy.loading import PolicySource, load
-from ..policy.model import DEFAULT_LIMIT, Policy
-from ..policy.plan import Plan
-from ..policy.watch import Feed, Watcher, feed_of
+from ..policy.loading.feeds import Feed, feed_of
+from ..policy.running.branch import Branch
+from ..policy.running.limit import Clock
+from ..policy.running.plan import Plan
 from . import metrics
 from .decision.plan_sampler import PlanSampler
 from .internals import provider_using, wrap_processors
+from .internals.forks import is_uwsgi_master, reseed_after_unseen_fork
 from .processor import PartialSpanProcessor
 from .service import service_of
+from .watcher import Watcher
 
 _OWN_VARIABLE = "OTEL_PYTHON_PARTIAL_POLICY"
 
@@ -74,7 +75,7 @@ class PartialSampler(PlanSampler):
             self._adopt(checked)
 
     def get_description(self) -> str:
-        from ..policy.explain import summary
+        from ..policy.language.explain import summary
 
         return f"PartialSampler{{{summary(self._plan.policy)}}}"
 

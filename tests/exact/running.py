@@ -18,8 +18,8 @@ from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapProp
 
 from otel_partial_sampler import PartialPropagator
 from otel_partial_sampler.cli import main
-from otel_partial_sampler.policy.limit import Limit
-from otel_partial_sampler.policy.outcomes import Outcome
+from otel_partial_sampler.policy.running.limit import Limit
+from otel_partial_sampler.policy.running.outcomes import Outcome
 from tests.exact.model import EACH, FLOORS, TENANTS, K, Node, outcome_exponent
 from tests.support.sdk import Clock, Service
 

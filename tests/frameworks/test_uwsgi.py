@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from otel_partial_sampler.policy import shared
+from otel_partial_sampler.policy.running import shared
 from tests.support.policy_server import policy_server, reply
 from tests.support.processes import INSTRUMENT, connect, get, running, wait_until
 

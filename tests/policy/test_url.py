@@ -8,9 +8,8 @@ import pytest
 
 from otel_partial_sampler import PartialSampler, PolicyError
 from otel_partial_sampler.cli import main
-from otel_partial_sampler.policy import download
-from otel_partial_sampler.policy.loading import load
-from otel_partial_sampler.policy.remote import RemotePolicy
+from otel_partial_sampler.policy.loading import download, load
+from otel_partial_sampler.policy.loading.remote import RemotePolicy
 from otel_partial_sampler.sdk.entry_points import from_variable
 from tests.support.policy_server import policy_server, reply
 from tests.support.processes import run, wait_until
@@ -242,7 +241,7 @@ import os, sys, time
 from otel_partial_sampler import PartialSampler
 
 PartialSampler("1/8")
-assert "otel_partial_sampler.policy.download" not in sys.modules
+assert "otel_partial_sampler.policy.loading.download" not in sys.modules
 sampler = PartialSampler(sys.argv[1])
 if os.fork():
     sampler.update(1)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from otel_partial_sampler import PartialSampler
-from otel_partial_sampler.policy import each, shared
+from otel_partial_sampler.policy.running import each, shared
 from tests.support.sdk import Clock, Service, is_kept, weight
 from tests.support.traffic import Traffic
 

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from otel_partial_sampler import PartialSampler, PolicyError
-from otel_partial_sampler.policy import watch
+from otel_partial_sampler.policy.loading import feeds
 from otel_partial_sampler.sdk.entry_points import from_variable
 from tests.support.sdk import Service, entries, weight
 from tests.support.traffic import Traffic
@@ -13,7 +13,7 @@ from tests.support.traffic import Traffic
 
 @pytest.fixture(autouse=True)
 def eager_watchers(monkeypatch):
-    monkeypatch.setattr(watch, "_INTERVAL", 0.01)
+    monkeypatch.setattr(feeds, "_INTERVAL", 0.01)
 
 
 def eventually(condition):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from otel_partial_sampler import PartialSampler
-from otel_partial_sampler.policy import shared
+from otel_partial_sampler.policy.running import shared
 from tests.support.sdk import Clock, Service, is_kept
 
 

@@ -6,7 +6,7 @@ from math import sqrt
 import pytest
 from opentelemetry.trace import StatusCode
 
-from otel_partial_sampler.policy.outcomes import Outcomes
+from otel_partial_sampler.policy.running.outcomes import Outcomes
 from tests.support.sdk import Clock, Service, weight
 
 REASON = "partial_sampler.reason"

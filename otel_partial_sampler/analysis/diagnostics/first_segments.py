@@ -7,7 +7,7 @@ was full, which tells how many are missing.
 
 import numpy as np
 
-from ...policy.model import DEFAULT_SPLIT_AFTER
+from ...policy.language.model import DEFAULT_SPLIT_AFTER
 from ..model.arrays import Array, factorize
 from ..query.selection import Group, Groups
 from ..traces.trace_batch import TraceBatch

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pyarrow.compute as pc
 
-from ...policy.values import suggestion
+from ...policy.language.values import suggestion
 from ..measures.base import Measure
 from ..model.times import format_time
 from ..query.conditions import CALLER, ENUMS, TEXTS, Condition

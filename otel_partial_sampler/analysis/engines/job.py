@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ...policy import values
+from ...policy.language import values
 from ...text import counted
 from ...wire.threshold import NEVER
 from ..diagnostics.caller_names import CallerNames

@@ -9,19 +9,21 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..model.read_log import ReadLog
-from . import console, go_stdout, jaeger, jaeger_v3, unsupported, zipkin
+from . import unsupported, zipkin
 from .base import JsonFormat, StreamFormat
 from .chunks import Chunk
 from .clickhouse import json_rows
+from .jaeger import jaeger_json, jaeger_v3
 from .limits import Malformed
 from .otlp import java_logging, otlp_json_fast, proto_stream
+from .printed import console, go_stdout
 from .unsupported import UnsupportedFormat
 
 FORMATS: tuple[JsonFormat | StreamFormat, ...] = (
     jaeger_v3.FORMAT,
     otlp_json_fast.FORMAT,
     proto_stream.FORMAT,
-    jaeger.FORMAT,
+    jaeger_json.FORMAT,
     zipkin.FORMAT,
     console.FORMAT,
     go_stdout.FORMAT,

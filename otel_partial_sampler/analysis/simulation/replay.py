@@ -27,11 +27,11 @@ from opentelemetry.trace import (
 )
 
 from ...log import QuietLog
-from ...policy import floors
-from ...policy.limit import Limit
-from ...policy.model import Policy
-from ...sdk.decision.requests import RequestBuffer
+from ...policy.language.model import Policy
+from ...policy.running import floors
+from ...policy.running.limit import Limit
 from ...sdk.decision.state import SpanState
+from ...sdk.ending.requests import RequestBuffer
 from ...sdk.processor import PartialSpanProcessor
 from ...sdk.propagator import PartialPropagator
 from ...sdk.sampler import PartialSampler

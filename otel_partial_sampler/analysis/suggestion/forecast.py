@@ -4,8 +4,8 @@ from math import inf
 
 import numpy as np
 
-from ...policy.keys import keys_of
-from ...policy.model import Quota, Rule, is_limited
+from ...policy.language.keys import keys_of
+from ...policy.language.model import Quota, Rule, is_limited
 from ..model.arrays import Array, quotient
 from ..simulation.accuracy import rows_by
 from ..simulation.comparison import mean_errors

@@ -7,10 +7,10 @@ from typing import cast
 import numpy as np
 from opentelemetry.trace import SpanKind
 
-from ...policy.conventions import names_of
-from ...policy.lint import attributes_set_too_late
-from ...policy.matching import PATH_KEYS, Matcher, Surroundings, is_for_service
-from ...policy.model import Policy, Rule
+from ...policy.language.conventions import names_of
+from ...policy.language.lint import attributes_set_too_late
+from ...policy.language.matching import PATH_KEYS, Matcher, Surroundings, is_for_service
+from ...policy.language.model import Policy, Rule
 from ..model.arrays import Array, factorize
 from ..query.selection import Selection
 from ..simulation.capture import Capture

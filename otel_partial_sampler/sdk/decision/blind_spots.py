@@ -13,14 +13,14 @@ from typing import NamedTuple
 from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import StatusCode
 
-from ...policy.boosts import ReadyBoost
-from ...policy.branch import Branch
-from ...policy.conventions import names_of
-from ...policy.jaeger import PerOperation
-from ...policy.keys import key_reader
-from ...policy.matching import Attributes, Matcher, Surroundings
-from ...policy.model import Boost, Match, Parent, Rule
-from ...policy.plan import Plan
+from ...policy.language.conventions import names_of
+from ...policy.language.jaeger import PerOperation
+from ...policy.language.keys import key_reader
+from ...policy.language.matching import Attributes, Matcher, Surroundings
+from ...policy.language.model import Boost, Match, Parent, Rule
+from ...policy.running.boosts import ReadyBoost
+from ...policy.running.branch import Branch
+from ...policy.running.plan import Plan
 
 _WATCHED = 10_000  # recorded spans
 _ENOUGH_SPANS = 1000  # that a key decided on, before it is called missing

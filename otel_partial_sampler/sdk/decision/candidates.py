@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from opentelemetry.trace import SpanKind
 
-from ...policy.boosts import KindsByParent, ReadyBoost
-from ...policy.limit import Clock
-from ...policy.matching import Attributes, Surroundings
-from ...policy.model import Parent
-from ...policy.plan import Plan
+from ...policy.language.matching import Attributes, Surroundings
+from ...policy.language.model import Parent
+from ...policy.running.boosts import KindsByParent, ReadyBoost
+from ...policy.running.limit import Clock
+from ...policy.running.plan import Plan
 from ...wire.attributes import Reason
 from ...wire.pts import Prospect
 from ...wire.threshold import NEVER

@@ -2,8 +2,8 @@
 
 from math import inf
 
-from ...policy.floors import Floors
-from ...policy.plan import Plan, floor_spans
+from ...policy.running.floors import Floors
+from ...policy.running.plan import Plan, floor_spans
 from ...wire.threshold import NEVER, mixed, probability_of
 from .state import FOLLOWS, LocalTrace, SpanState
 

@@ -6,8 +6,8 @@ from types import MappingProxyType
 from opentelemetry.trace import DEFAULT_TRACE_STATE, TraceState
 
 from ...log import QuietLog
-from ...policy.limit import Clock
-from ...policy.model import Parent, Policy
+from ...policy.language.model import Parent, Policy
+from ...policy.running.limit import Clock
 from ...wire.ot import EMPTY, Ot, parse_ot
 from ...wire.pts import Above
 from ...wire.threshold import BITS, MAX_RANDOMNESS, index_of, least_kept

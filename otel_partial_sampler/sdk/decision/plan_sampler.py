@@ -10,9 +10,9 @@ from opentelemetry.sdk.trace.sampling import Decision, Sampler, SamplingResult
 from opentelemetry.trace import Link, SpanKind, TraceState
 from opentelemetry.util.types import Attributes
 
-from ...policy.matching import NO_SURROUNDINGS
-from ...policy.model import Parent
-from ...policy.plan import Plan
+from ...policy.language.matching import NO_SURROUNDINGS
+from ...policy.language.model import Parent
+from ...policy.running.plan import Plan
 from ..internals import STATE_IS_RESULT, current_span_fields
 from .blind_spots import BlindSpots
 from .candidates import enlist

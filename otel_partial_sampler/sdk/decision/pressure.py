@@ -9,7 +9,7 @@ from math import ceil
 from opentelemetry.sdk.trace import SpanProcessor
 
 from ...log import QuietLog
-from ...policy.limit import Clock
+from ...policy.running.limit import Clock
 from ..internals import ExportQueue, export_queues
 
 _INTERVAL = 0.025

@@ -2,10 +2,10 @@
 
 from opentelemetry.trace import SpanKind
 
-from ...policy.branch import Branch
-from ...policy.matching import Attributes, Surroundings
-from ...policy.model import Parent
-from ...policy.plan import Plan
+from ...policy.language.matching import Attributes, Surroundings
+from ...policy.language.model import Parent
+from ...policy.running.branch import Branch
+from ...policy.running.plan import Plan
 from ...wire.threshold import NEVER, halved, mixed, probability_of
 from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces

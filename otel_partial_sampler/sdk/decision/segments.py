@@ -8,7 +8,7 @@ depends on how many spans were started, and never on the randomness or on what w
 import os
 from random import Random
 
-from ...policy.branch import Branch
+from ...policy.running.branch import Branch
 from ...wire.threshold import BITS
 from .state import LocalTrace, Subtree
 

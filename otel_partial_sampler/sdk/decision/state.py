@@ -8,9 +8,9 @@ their class's default until a policy needs them. A constructor would add a sixth
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from ...policy.matching import NO_SURROUNDINGS
-from ...policy.model import Parent, Policy
-from ...policy.plan import ReadyRule
+from ...policy.language.matching import NO_SURROUNDINGS
+from ...policy.language.model import Parent, Policy
+from ...policy.running.plan import ReadyRule
 from ...wire.ot import Ot, format_ot
 from ...wire.pts import Above, Prospect, format_pts
 from ...wire.stamp import MARKER, hash_in

@@ -6,8 +6,8 @@ from types import MappingProxyType
 from opentelemetry.context import Context
 from opentelemetry.trace import SpanKind
 
-from ...policy.matching import NO_SURROUNDINGS, Attributes, Surroundings
-from ...policy.plan import Plan
+from ...policy.language.matching import NO_SURROUNDINGS, Attributes, Surroundings
+from ...policy.running.plan import Plan
 from ..internals import baggage_of
 from .state import SpanState
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ....policy.model import DEFAULT_SPLIT_AFTER
+from ....policy.language.model import DEFAULT_SPLIT_AFTER
 from ....text import counted
 from ....wire.exported import ATTRIBUTE_WEIGHT, Origin
 from ...diagnostics.data_quality import Check

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import msgspec
 
 from ....errors import InputError
-from ...formats import jaeger_v3
 from ...formats.chunks import Chunk
-from ...formats.jaeger_sampler import SAMPLER_TYPE
+from ...formats.jaeger import jaeger_v3
+from ...formats.jaeger.root_sampler import SAMPLER_TYPE
 from ...formats.limits import Malformed
 from ...formats.otlp import otlp_json, otlp_json_fast
 from ...formats.records import Json, plain_attributes, service_of

@@ -9,10 +9,10 @@ from ...wire.pts import Prospect
 from ...wire.stamp import stamped
 from ...wire.threshold import EXPONENTS, NEVER
 from ...wire.tracestate import for_collector
+from ..decision.candidates import BoostCandidate
+from ..decision.floors import stayed_whole
+from ..decision.state import SpanState
 from ..internals import amended, entries_of, trace_state_of
-from .candidates import BoostCandidate
-from .floors import stayed_whole
-from .state import SpanState
 
 
 def boosted_context(

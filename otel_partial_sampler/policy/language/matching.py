@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 from opentelemetry.trace import SpanKind
 
-from ..wire.stamp import hash_meant_by
+from ...wire.stamp import hash_meant_by
 from .conventions import RENAMED_VALUES, Reader, fallback_for
 from .model import Match, Parent
 

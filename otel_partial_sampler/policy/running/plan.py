@@ -6,17 +6,13 @@ from typing import NamedTuple
 
 from opentelemetry.trace import SpanKind
 
-from ..log import QuietLog
-from ..wire.stamp import hash_of
-from . import floors
-from .boosts import boosts_of, matches_only_tops, ready_boost, spans_needed
-from .branch import Branch
-from .conventions import fallback_for
-from .jaeger import PerOperation
-from .keys import attribute_keys, reads_caller
-from .limit import Clock
-from .matching import Attributes, Matcher, Surroundings, is_for_service
-from .model import (
+from ...log import QuietLog
+from ...wire.stamp import hash_of
+from ..language.conventions import fallback_for
+from ..language.jaeger import PerOperation
+from ..language.keys import attribute_keys, reads_caller
+from ..language.matching import Attributes, Matcher, Surroundings, is_for_service
+from ..language.model import (
     DEFAULT_LIMIT,
     DEFAULT_SPLIT_AFTER,
     Boost,
@@ -28,6 +24,10 @@ from .model import (
     Rule,
     is_limited,
 )
+from . import floors
+from .boosts import boosts_of, matches_only_tops, ready_boost, spans_needed
+from .branch import Branch
+from .limit import Clock
 
 _NO_SPLIT = sys.maxsize
 

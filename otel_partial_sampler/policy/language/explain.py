@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import cast
 
-from ..wire.attributes import REASON
-from .boosts import (
+from ...wire.attributes import REASON
+from ..running.boosts import (
     MAX_HELD_SECONDS,
     MAX_HELD_SPANS,
     MAX_SPANS_PER_REQUEST,
@@ -13,12 +13,12 @@ from .boosts import (
     boosts_of,
     matches_only_tops,
 )
-from .floors import floor_quota
+from ..running.floors import floor_quota
+from ..running.plan import root_quota, split_after
 from .jaeger import PerOperation
 from .keys import BUILT_IN, attribute_keys, keys_of
 from .lint import lint
 from .model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule
-from .plan import root_quota, split_after
 from .presets import PRESETS
 
 _PARENTS = {"none": "no parent", "remote": "a remote parent", "local": "a local parent"}

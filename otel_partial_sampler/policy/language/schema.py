@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
-from ..wire.attributes import AZURE_SAMPLE_RATE, SAMPLE_RATE, WEIGHT_ATTRIBUTES
+from ...wire.attributes import AZURE_SAMPLE_RATE, SAMPLE_RATE, WEIGHT_ATTRIBUTES
 from . import values
 from .keys import BUILT_IN
 from .model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule, is_for_all_errors, is_limited

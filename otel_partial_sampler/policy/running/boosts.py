@@ -9,11 +9,11 @@ from typing import NamedTuple, get_args
 
 from opentelemetry.trace import SpanKind, StatusCode
 
-from ..wire.attributes import Reason
+from ...wire.attributes import Reason
+from ..language.matching import Matcher
+from ..language.model import DEFAULT_LIMIT, Boost, Extra, Match, Parent, Policy, is_for_all_errors
 from .branch import Branch
 from .limit import Clock
-from .matching import Matcher
-from .model import DEFAULT_LIMIT, Boost, Extra, Match, Parent, Policy, is_for_all_errors
 from .outcomes import Outcomes
 
 KindsByParent = dict[Parent, tuple[SpanKind, ...]]

@@ -3,10 +3,10 @@
 Unlike other OTLP it holds whole traces, so a root's `sampler.param` can weigh all their spans.
 """
 
-from .base import JsonFormat
-from .jaeger_sampler import with_root_thresholds
-from .otlp import otlp_json, otlp_json_fast
-from .records import Json, Record
+from ..base import JsonFormat
+from ..otlp import otlp_json, otlp_json_fast
+from ..records import Json, Record
+from .root_sampler import with_root_thresholds
 
 
 def matches(document: Json) -> bool:

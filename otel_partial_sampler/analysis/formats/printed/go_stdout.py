@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
-from . import fields
-from .base import JsonFormat
-from .fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled, mapping, objects, text
-from .records import Json, Record
+from .. import fields
+from ..base import JsonFormat
+from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled, mapping, objects, text
+from ..records import Json, Record
 
 _NO_TIME = "0001-01-01T00:00:00Z"  # Go's zero time, which `WithoutTimestamps` prints
 

@@ -14,12 +14,12 @@ from typing import get_args
 from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import StatusCode
 
-from ...policy.boosts import ReadyBoost
-from ...policy.matching import Attributes
+from ...policy.language.matching import Attributes
+from ...policy.running.boosts import ReadyBoost
 from ...wire.attributes import Reason
 from ...wire.threshold import NEVER, mixed
-from .candidates import BoostCandidate, Earned, Request
-from .state import SpanState
+from ..decision.candidates import BoostCandidate, Earned, Request
+from ..decision.state import SpanState
 
 _NO_ATTRIBUTES: Attributes = MappingProxyType({})
 _REASONS: tuple[Reason, ...] = get_args(Reason)

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ..running.limit import Clock, Limit
 from . import values
-from .limit import Clock, Limit
 from .model import Policy, Quota, SpanStart
 from .schema import Place, SchemaError, read_policy
 

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..model.table import ERROR
-from . import fields
-from .base import JsonFormat
-from .fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled, mapping, microseconds, objects, text
-from .jaeger_sampler import with_root_thresholds
-from .records import Json, Record
-from .tags import take_kind, take_otel, take_scope
+from ...model.table import ERROR
+from .. import fields
+from ..base import JsonFormat
+from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled, mapping, microseconds, objects, text
+from ..records import Json, Record
+from ..tags import take_kind, take_otel, take_scope
+from .root_sampler import with_root_thresholds
 
 
 def matches(document: Json) -> bool:

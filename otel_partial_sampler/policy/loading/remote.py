@@ -9,12 +9,12 @@ from importlib import import_module
 from random import SystemRandom
 from urllib.parse import unquote, urlsplit
 
-from ..errors import PolicyError
-from . import values
+from ...errors import PolicyError
+from ..language import values
+from ..language.model import Policy, Quota, is_limited
+from ..language.short_form import unquoted
 from .download import Answer, DownloadError, basic_authorization, download
-from .loading import MAX_FILE_SIZE, parse_file
-from .model import Policy, Quota, is_limited
-from .short_form import unquoted
+from .parsing import MAX_FILE_SIZE, parse_file
 
 _HEADER_VARIABLE = "OTEL_PYTHON_PARTIAL_POLICY_HEADER"
 _INTERVAL_VARIABLE = "OTEL_PYTHON_PARTIAL_POLICY_INTERVAL"

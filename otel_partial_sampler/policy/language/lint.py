@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import cast
 
-from ..wire.attributes import SET_AFTER_START
-from .boosts import boosts_of
+from ...wire.attributes import SET_AFTER_START
+from ..running.boosts import boosts_of
 from .keys import attribute_keys, keys_of, reads_caller
 from .model import Match, Policy, Quota, is_for_all_errors, is_limited
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from .schema import Place, SchemaError
+from ..language.schema import Place, SchemaError
 
 # Aliases can repeat or contain themselves, so these bound a document with its aliases spelt out.
 _MAX_NODES = 100_000

@@ -2,10 +2,10 @@
 
 from fractions import Fraction
 
-from ...wire.ot import claims_threshold, format_ot, parse_ot
-from ...wire.threshold import NEVER
-from ...wire.tracestate import header_of, parse_exported
-from .records import Json, Record, plain_attributes
+from ....wire.ot import claims_threshold, format_ot, parse_ot
+from ....wire.threshold import NEVER
+from ....wire.tracestate import header_of, parse_exported
+from ..records import Json, Record, plain_attributes
 
 SAMPLER_TYPE = "sampler.type"
 

@@ -6,14 +6,14 @@ from zlib import crc32
 
 from opentelemetry.trace import SpanKind
 
-from ..log import QuietLog
+from ...log import QuietLog
+from ..language.jaeger import LowerBounds, PerOperation
+from ..language.keys import key_reader, keys_of
+from ..language.matching import NO_SURROUNDINGS, Attributes, Surroundings
+from ..language.model import DEFAULT_LIMIT, Extra, Function, Parent, Quota, SpanStart
 from .each import CELLS, Each
 from .fair_share import FairShare
-from .jaeger import LowerBounds, PerOperation
-from .keys import key_reader, keys_of
 from .limit import Clock, Limit
-from .matching import NO_SURROUNDINGS, Attributes, Surroundings
-from .model import DEFAULT_LIMIT, Extra, Function, Parent, Quota, SpanStart
 from .shared import shared_cells
 
 _LOWEST_START = 1e-6  # A limit that replaces probability 0 starts here, so that it opens quickly.

@@ -10,10 +10,10 @@ is also charged to the policy's. When that binds, the other spans are lowered to
 from math import inf
 from typing import cast
 
+from ..language.model import DEFAULT_LIMIT, Extra, Policy
 from .branch import Branch
 from .each import Each
 from .limit import Limit
-from .model import DEFAULT_LIMIT, Extra, Policy
 
 LABEL = "whole"
 SHARE_OF_LIMIT = 0.9

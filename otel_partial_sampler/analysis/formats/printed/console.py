@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
-from . import fields
-from .base import JsonFormat
-from .fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, date_time, filled, mapping, objects, text
-from .records import Json, Record
+from .. import fields
+from ..base import JsonFormat
+from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, date_time, filled, mapping, objects, text
+from ..records import Json, Record
 
 _ENTRY = re.compile(r"""(['"])\{key=([^,=]+), value=([^,=]*)\}\1""")
 _NO_SCOPE: Json = {}

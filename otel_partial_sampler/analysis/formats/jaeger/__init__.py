@@ -1,0 +1,1 @@
+"""What Jaeger's query service answers and its UI downloads."""

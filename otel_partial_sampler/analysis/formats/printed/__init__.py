@@ -1,0 +1,1 @@
+"""Spans as the SDKs for Python and Go print them to a console."""

@@ -1,0 +1,1 @@
+"""A policy at work: the counts and limits that give each span its probability."""
