@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..policy.language.explain import explain
+    from ..policy.checking.explain import explain
     from ..policy.loading import load
 
     lines = [line.split(": ", 1) for line in explain(load(arguments.policy))]

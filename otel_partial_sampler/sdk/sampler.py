@@ -75,7 +75,7 @@ class PartialSampler(PlanSampler):
             self._adopt(checked)
 
     def get_description(self) -> str:
-        from ..policy.language.explain import summary
+        from ..policy.checking.explain import summary
 
         return f"PartialSampler{{{summary(self._plan.policy)}}}"
 

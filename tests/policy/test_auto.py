@@ -3,7 +3,7 @@
 import pytest
 
 from otel_partial_sampler import Policy, PolicyError
-from otel_partial_sampler.policy.language.explain import explain
+from otel_partial_sampler.policy.checking.explain import explain
 from otel_partial_sampler.policy.loading import load
 
 

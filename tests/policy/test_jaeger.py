@@ -3,7 +3,7 @@ import json
 import pytest
 
 from otel_partial_sampler import PolicyError
-from otel_partial_sampler.policy.language.explain import explain
+from otel_partial_sampler.policy.checking.explain import explain
 from otel_partial_sampler.policy.loading import load
 from tests.support.sdk import Clock, Service, entries, is_kept, weight
 

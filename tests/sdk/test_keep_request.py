@@ -14,7 +14,7 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor, SimpleSpanProcess
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from otel_partial_sampler import PartialSpanProcessor
-from otel_partial_sampler.policy.running.boosts import (
+from otel_partial_sampler.policy.language.implied import (
     MAX_HELD_SECONDS,
     MAX_HELD_SPANS,
     MAX_SPANS_PER_REQUEST,

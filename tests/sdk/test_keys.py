@@ -7,7 +7,7 @@ from opentelemetry.context import Context, attach, detach
 from opentelemetry.trace import set_span_in_context
 
 from otel_partial_sampler import PartialPropagator, PartialSampler, Policy, PolicyError
-from otel_partial_sampler.policy.language.explain import explain
+from otel_partial_sampler.policy.checking.explain import explain
 from otel_partial_sampler.policy.loading import load
 from tests.support.sdk import Clock, Service, caller, is_kept, weight
 

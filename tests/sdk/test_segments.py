@@ -17,7 +17,7 @@ from opentelemetry.trace import (
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from otel_partial_sampler import PartialSampler, PolicyError
-from otel_partial_sampler.policy.language.explain import explain
+from otel_partial_sampler.policy.checking.explain import explain
 from otel_partial_sampler.policy.loading import load
 from otel_partial_sampler.sdk.decision.state import LocalTrace
 from otel_partial_sampler.wire.attributes import REAL_PARENT, SKIPPED_SPANS

@@ -2,7 +2,7 @@ import pytest
 from opentelemetry.trace import StatusCode
 
 from otel_partial_sampler import PartialSampler, Policy, PolicyError
-from otel_partial_sampler.policy.language.explain import explain
+from otel_partial_sampler.policy.checking.explain import explain
 from otel_partial_sampler.policy.loading import load
 from tests.support.sdk import Service, caller, weight
 

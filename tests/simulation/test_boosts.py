@@ -1,6 +1,6 @@
 import pytest
 
-from otel_partial_sampler.policy.running.boosts import MAX_SPANS_PER_REQUEST
+from otel_partial_sampler.policy.language.implied import MAX_SPANS_PER_REQUEST
 from tests.support.captures import SERVER, by_group, simulate, span, write
 
 

@@ -6,7 +6,7 @@ from statistics import fmean
 
 import numpy as np
 
-from ...policy.language.explain import summary
+from ...policy.checking.explain import summary
 from ...text import counted
 from ...wire.threshold import NEVER
 from ..model.arrays import Array

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...policy.checking.lint import attributes_set_too_late
 from ...policy.language.conventions import names_of
+from ...policy.language.implied import boosts_of, root_quota
 from ...policy.language.keys import attribute_keys
-from ...policy.language.lint import attributes_set_too_late
 from ...policy.language.model import Boost, Match
-from ...policy.running.boosts import boosts_of
-from ...policy.running.plan import root_quota
 from .capture import Capture
 from .replay import Replay
 from .store import StoredAttributes

@@ -15,13 +15,13 @@ import yaml
 
 from ...errors import InputError
 from ...policy.language import values
+from ...policy.language.implied import boosts_of
 from ...policy.language.jaeger import is_strategy
 from ...policy.language.model import DEFAULT_LIMIT, Policy
 from ...policy.language.schema import KEYS, bare_key, read_policy
 from ...policy.language.short_form import read_pairs
 from ...policy.loading.document import Document, as_yaml
 from ...policy.loading.parsing import decoded, parse_file
-from ...policy.running.boosts import boosts_of
 
 _BLANK_LINES = r"(?: *\n)*"
 _NO_CONTENT = r"(?: *(?:#.*)?\n)*"

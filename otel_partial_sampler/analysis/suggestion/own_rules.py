@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 from opentelemetry.trace import SpanKind
 
+from ...policy.checking.lint import attributes_set_too_late
 from ...policy.language.conventions import names_of
-from ...policy.language.lint import attributes_set_too_late
 from ...policy.language.matching import PATH_KEYS, Matcher, Surroundings, is_for_service
 from ...policy.language.model import Policy, Rule
 from ..model.arrays import Array, factorize

@@ -5,7 +5,7 @@ from math import inf
 
 import yaml
 
-from ...policy.running.boosts import boosts_of
+from ...policy.language.implied import boosts_of
 from ...text import counted
 from ...wire.stamp import hash_of, label_of
 from .drafting import Draft, DraftRule

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
+from ...policy.language.implied import boosts_of
 from ...policy.language.model import Policy, Rule
-from ...policy.running.boosts import boosts_of
 from ...text import counted
 from ...wire.stamp import hash_of, label_of
 from ..engines.job import Job, Summary, assumed_weight

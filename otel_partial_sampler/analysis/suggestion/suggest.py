@@ -9,9 +9,9 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ...errors import InputError
+from ...policy.language.implied import boosts_of
 from ...policy.language.model import Quota
 from ...policy.loading.parsing import MAX_FILE_SIZE, parse_file
-from ...policy.running.boosts import boosts_of
 from ...text import format_share, listed
 from ..model.arrays import Array
 from ..model.progress import Progress, silent

@@ -1,1 +1,1 @@
-"""What a policy can say: its keys, their values, and how `check` explains them."""
+"""What a policy can say: its keys, their values, and what they imply."""

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..running.limit import Clock, Limit
 from . import values
 from .model import Policy, Quota, SpanStart
 from .schema import Place, SchemaError, read_policy
@@ -22,7 +21,6 @@ _KINDS = {
     "rateLimitingSampling": ("maxTracesPerSecond",),
 }
 """Each kind of strategy with its fields. The first kind that is present applies."""
-_MAX_OPERATIONS = 2000  # as in Jaeger's own clients
 
 
 @dataclass(frozen=True)
@@ -36,31 +34,6 @@ class PerOperation:
 
     def __call__(self, span: SpanStart) -> float:
         return self.probabilities.get(span.name, self.default)
-
-
-class LowerBounds:
-    """Raises each operation's probability to what a limit of its own would give it.
-
-    Jaeger's clients let single traces through instead, which leaves those without a true weight.
-    """
-
-    def __init__(self, strategy: PerOperation, clock: Clock) -> None:
-        self._strategy = strategy
-        self._clock = clock
-        self._limits: dict[str, Limit] = {}
-
-    def __call__(self, span: SpanStart) -> float:
-        probability, limit = self._strategy(span), self._limits.get(span.name)
-        if limit is None:
-            if len(self._limits) >= _MAX_OPERATIONS:
-                return probability
-            limit = self._limits[span.name] = Limit(self._strategy.lower_bound, self._clock)
-        return max(probability, limit.admit(1.0))
-
-    def take_over_from(self, old: "LowerBounds") -> None:
-        """An adaptive strategy changes every minute, which must not bring a burst each time."""
-        if old._strategy.lower_bound == self._strategy.lower_bound:
-            self._limits = old._limits
 
 
 def is_strategy(data: object) -> bool:

@@ -10,32 +10,17 @@ from typing import NamedTuple, get_args
 from opentelemetry.trace import SpanKind, StatusCode
 
 from ...wire.attributes import Reason
+from ..language.implied import Unusual, matches_only_tops
 from ..language.matching import Matcher
-from ..language.model import DEFAULT_LIMIT, Boost, Extra, Match, Parent, Policy, is_for_all_errors
+from ..language.model import Boost, Match, Parent, is_for_all_errors
 from .branch import Branch
 from .limit import Clock
 from .outcomes import Outcomes
 
 KindsByParent = dict[Parent, tuple[SpanKind, ...]]
 
-MAX_SPANS_PER_REQUEST = 512  # They leave at once, and fill a quarter of the SDK's export queue.
-MAX_HELD_SPANS = 8192
-MAX_HELD_SECONDS = 300
 
 _PARENTS: tuple[Parent, ...] = get_args(Parent)
-
-
-class Unusual(Boost, Extra):
-    """The boost behind `unusual`. Its `each` counts outcomes, and its limit all that it keeps."""
-
-
-def boosts_of(policy: Policy) -> dict[str, Boost]:
-    """By the labels that `check` and the metrics give them."""
-    boosts = {f"boost[{number}]": boost for number, boost in enumerate(policy.boost)}
-    if policy.unusual:
-        limit, keep = policy.limit or DEFAULT_LIMIT, policy.keep or "path"
-        boosts["unusual"] = Unusual(probability=1.0, each=policy.unusual, limit=limit, keep=keep)
-    return boosts
 
 
 class ReadyBoost(NamedTuple):
@@ -78,15 +63,6 @@ def _reason(boost: Boost) -> Reason:
     if boost.exception:
         return "exception"
     return "match" if boost.slower_than is None else "slow"
-
-
-def matches_only_tops(boost: Boost) -> bool:
-    """Whether the spans that it matches begin a request, and so need no path above them.
-
-    That is taken to hold for server spans, unless the match asks for a local parent.
-    """
-    match = boost.match or Match()
-    return "local" not in match.parent if match.parent else set(match.kind) == {"server"}
 
 
 def spans_needed(boosts: Iterable[Boost]) -> KindsByParent:

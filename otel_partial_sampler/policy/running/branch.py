@@ -7,7 +7,7 @@ from zlib import crc32
 from opentelemetry.trace import SpanKind
 
 from ...log import QuietLog
-from ..language.jaeger import LowerBounds, PerOperation
+from ..language.jaeger import PerOperation
 from ..language.keys import key_reader, keys_of
 from ..language.matching import NO_SURROUNDINGS, Attributes, Surroundings
 from ..language.model import DEFAULT_LIMIT, Extra, Function, Parent, Quota, SpanStart
@@ -15,6 +15,8 @@ from .each import CELLS, Each
 from .fair_share import FairShare
 from .limit import Clock, Limit
 from .shared import shared_cells
+
+_MAX_OPERATIONS = 2000  # as in Jaeger's own clients
 
 _LOWEST_START = 1e-6  # A limit that replaces probability 0 starts here, so that it opens quickly.
 _in_function = threading.local()
@@ -146,3 +148,28 @@ class Branch:
                 error,
             )
             return None
+
+
+class LowerBounds:
+    """Raises each operation's probability to what a limit of its own would give it.
+
+    Jaeger's clients let single traces through instead, which leaves those without a true weight.
+    """
+
+    def __init__(self, strategy: PerOperation, clock: Clock) -> None:
+        self._strategy = strategy
+        self._clock = clock
+        self._limits: dict[str, Limit] = {}
+
+    def __call__(self, span: SpanStart) -> float:
+        probability, limit = self._strategy(span), self._limits.get(span.name)
+        if limit is None:
+            if len(self._limits) >= _MAX_OPERATIONS:
+                return probability
+            limit = self._limits[span.name] = Limit(self._strategy.lower_bound, self._clock)
+        return max(probability, limit.admit(1.0))
+
+    def take_over_from(self, old: "LowerBounds") -> None:
+        """An adaptive strategy changes every minute, which must not bring a burst each time."""
+        if old._strategy.lower_bound == self._strategy.lower_bound:
+            self._limits = old._limits

@@ -10,19 +10,11 @@ is also charged to the policy's. When that binds, the other spans are lowered to
 from math import inf
 from typing import cast
 
-from ..language.model import DEFAULT_LIMIT, Extra, Policy
 from .branch import Branch
 from .each import Each
 from .limit import Limit
 
 LABEL = "whole"
-SHARE_OF_LIMIT = 0.9
-"""Under a flood of floors, the other spans still have the rest to be counted by."""
-
-
-def floor_quota(policy: Policy) -> Extra:
-    limit = policy.limit * SHARE_OF_LIMIT if policy.limit else DEFAULT_LIMIT
-    return Extra(each=policy.whole, limit=limit)
 
 
 class Floors:

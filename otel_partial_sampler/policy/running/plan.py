@@ -9,12 +9,19 @@ from opentelemetry.trace import SpanKind
 from ...log import QuietLog
 from ...wire.stamp import hash_of
 from ..language.conventions import fallback_for
+from ..language.implied import (
+    begins_segments,
+    boosts_of,
+    floor_quota,
+    floor_spans,
+    matches_only_tops,
+    root_quota,
+    split_after,
+)
 from ..language.jaeger import PerOperation
 from ..language.keys import attribute_keys, reads_caller
 from ..language.matching import Attributes, Matcher, Surroundings, is_for_service
 from ..language.model import (
-    DEFAULT_LIMIT,
-    DEFAULT_SPLIT_AFTER,
     Boost,
     Extra,
     Match,
@@ -22,10 +29,9 @@ from ..language.model import (
     Policy,
     Quota,
     Rule,
-    is_limited,
 )
 from . import floors
-from .boosts import boosts_of, matches_only_tops, ready_boost, spans_needed
+from .boosts import ready_boost, spans_needed
 from .branch import Branch
 from .limit import Clock
 
@@ -78,7 +84,7 @@ class Plan:
         self.root = branch("root", root) if root else None
         self.floors = None
         if policy.whole:
-            of_entries = branch(floors.LABEL, floors.floor_quota(policy))
+            of_entries = branch(floors.LABEL, floor_quota(policy))
             self.floors = floors.Floors(of_entries, self.default.limit)
         self.can_raise = bool(boosts or policy.whole)
         """Whether a boost or a floor may keep a span that its own probability drops."""
@@ -126,46 +132,6 @@ class Plan:
                 branch.kept, branch.dropped = same_label.kept, same_label.dropped
         if self.outcomes and old.outcomes:
             self.outcomes.take_over_from(old.outcomes)
-
-
-def root_quota(policy: Policy) -> Quota | None:
-    """For spans with no parent to follow. None if the `parent` quota's own limit caps them."""
-    if isinstance(policy.root, Quota):
-        return policy.root
-    quotas = (policy, *policy.rules)
-    if any(quota.probability == "parent" and not is_limited(quota) for quota in quotas):
-        return Quota(limit=DEFAULT_LIMIT)
-    return None
-
-
-def split_after(policy: Policy) -> int | None:
-    """How many spans a segment may start in one process. None if no trace is ever cut."""
-    quotas: list[Quota] = [policy, *policy.rules]
-    passes_over = any(rule.probability == 0 and not rule.descendants for rule in policy.rules)
-    if passes_over and (root := root_quota(policy)):
-        quotas.append(root)  # The children of a root that is dropped alone have none to follow.
-    if not any(begins_segments(policy, quota) for quota in quotas):
-        return None
-    return policy.split_after if isinstance(policy.split_after, int) else DEFAULT_SPLIT_AFTER
-
-
-def floor_spans(policy: Policy) -> int | None:
-    """How many of a trace's spans in one process have its floor. None if all do."""
-    return None if policy.split_after == "never" else policy.split_after or DEFAULT_SPLIT_AFTER
-
-
-def begins_segments(policy: Policy, quota: Quota) -> bool:
-    """Whether this quota's spans cut a long trace: under a limit, or wherever a number is given."""
-    if policy.split_after == "never":
-        return False
-    if isinstance(quota, Rule):
-        parents = quota.match.parent or ("local",)
-        if quota.probability == 0 or "local" not in parents:
-            return False
-    if is_limited(quota):
-        return True
-    asked = policy.split_after is not None or any(map(is_limited, boosts_of(policy).values()))
-    return asked and quota.probability != "parent"
 
 
 def _reads_baggage(quota: Quota) -> bool:

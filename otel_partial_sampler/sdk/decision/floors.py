@@ -2,8 +2,9 @@
 
 from math import inf
 
+from ...policy.language.implied import floor_spans
 from ...policy.running.floors import Floors
-from ...policy.running.plan import Plan, floor_spans
+from ...policy.running.plan import Plan
 from ...wire.threshold import NEVER, mixed, probability_of
 from .state import FOLLOWS, LocalTrace, SpanState
 

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from opentelemetry.sdk.trace import ReadableSpan
 
 from ...log import QuietLog
-from ...policy.running.boosts import MAX_HELD_SECONDS, MAX_HELD_SPANS, MAX_SPANS_PER_REQUEST
+from ...policy.language.implied import MAX_HELD_SECONDS, MAX_HELD_SPANS, MAX_SPANS_PER_REQUEST
 from ..decision.candidates import BoostCandidate, Request
 from .boosts import boost_request, settle
 

@@ -5,21 +5,22 @@ from dataclasses import replace
 from typing import cast
 
 from ...wire.attributes import REASON
-from ..running.boosts import (
+from ..language.implied import (
     MAX_HELD_SECONDS,
     MAX_HELD_SPANS,
     MAX_SPANS_PER_REQUEST,
     Unusual,
     boosts_of,
+    floor_quota,
     matches_only_tops,
+    root_quota,
+    split_after,
 )
-from ..running.floors import floor_quota
-from ..running.plan import root_quota, split_after
-from .jaeger import PerOperation
-from .keys import BUILT_IN, attribute_keys, keys_of
+from ..language.jaeger import PerOperation
+from ..language.keys import BUILT_IN, attribute_keys, keys_of
+from ..language.model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule
+from ..language.presets import PRESETS
 from .lint import lint
-from .model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule
-from .presets import PRESETS
 
 _PARENTS = {"none": "no parent", "remote": "a remote parent", "local": "a local parent"}
 

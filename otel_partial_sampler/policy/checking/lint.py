@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import cast
 
 from ...wire.attributes import SET_AFTER_START
-from ..running.boosts import boosts_of
-from .keys import attribute_keys, keys_of, reads_caller
-from .model import Match, Policy, Quota, is_for_all_errors, is_limited
+from ..language.implied import boosts_of
+from ..language.keys import attribute_keys, keys_of, reads_caller
+from ..language.model import Match, Policy, Quota, is_for_all_errors, is_limited
 
 _NO_ATTRIBUTES = ("kind", "status", "span.kind", "otel.status_code")
 _RESOURCE_KEYS = (

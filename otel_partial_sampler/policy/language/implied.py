@@ -1,0 +1,91 @@
+"""What follows from a checked policy without being written in it.
+
+`unusual` implies a boost, for example, and a limit implies that long traces are cut. The sampler
+and `check` both ask here, so what one does is what the other says.
+"""
+
+from .model import (
+    DEFAULT_LIMIT,
+    DEFAULT_SPLIT_AFTER,
+    Boost,
+    Extra,
+    Match,
+    Policy,
+    Quota,
+    Rule,
+    is_limited,
+)
+
+MAX_SPANS_PER_REQUEST = 512  # They leave at once, and fill a quarter of the SDK's export queue.
+MAX_HELD_SPANS = 8192
+MAX_HELD_SECONDS = 300
+
+SHARE_OF_LIMIT = 0.9
+"""Under a flood of floors, the other spans still have the rest to be counted by."""
+
+
+class Unusual(Boost, Extra):
+    """The boost behind `unusual`. Its `each` counts outcomes, and its limit all that it keeps."""
+
+
+def boosts_of(policy: Policy) -> dict[str, Boost]:
+    """By the labels that `check` and the metrics give them."""
+    boosts = {f"boost[{number}]": boost for number, boost in enumerate(policy.boost)}
+    if policy.unusual:
+        limit, keep = policy.limit or DEFAULT_LIMIT, policy.keep or "path"
+        boosts["unusual"] = Unusual(probability=1.0, each=policy.unusual, limit=limit, keep=keep)
+    return boosts
+
+
+def matches_only_tops(boost: Boost) -> bool:
+    """Whether the spans that it matches begin a request, and so need no path above them.
+
+    That is taken to hold for server spans, unless the match asks for a local parent.
+    """
+    match = boost.match or Match()
+    return "local" not in match.parent if match.parent else set(match.kind) == {"server"}
+
+
+def floor_quota(policy: Policy) -> Extra:
+    limit = policy.limit * SHARE_OF_LIMIT if policy.limit else DEFAULT_LIMIT
+    return Extra(each=policy.whole, limit=limit)
+
+
+def root_quota(policy: Policy) -> Quota | None:
+    """For spans with no parent to follow. None if the `parent` quota's own limit caps them."""
+    if isinstance(policy.root, Quota):
+        return policy.root
+    quotas = (policy, *policy.rules)
+    if any(quota.probability == "parent" and not is_limited(quota) for quota in quotas):
+        return Quota(limit=DEFAULT_LIMIT)
+    return None
+
+
+def split_after(policy: Policy) -> int | None:
+    """How many spans a segment may start in one process. None if no trace is ever cut."""
+    quotas: list[Quota] = [policy, *policy.rules]
+    passes_over = any(rule.probability == 0 and not rule.descendants for rule in policy.rules)
+    if passes_over and (root := root_quota(policy)):
+        quotas.append(root)  # The children of a root that is dropped alone have none to follow.
+    if not any(begins_segments(policy, quota) for quota in quotas):
+        return None
+    return policy.split_after if isinstance(policy.split_after, int) else DEFAULT_SPLIT_AFTER
+
+
+def floor_spans(policy: Policy) -> int | None:
+    """How many of a trace's spans in one process have its floor. None if all do."""
+    return None if policy.split_after == "never" else policy.split_after or DEFAULT_SPLIT_AFTER
+
+
+def begins_segments(policy: Policy, quota: Quota) -> bool:
+    """Whether this quota's spans cut a long trace: under a limit, or wherever a number is given."""
+    if policy.split_after == "never":
+        return False
+    if isinstance(quota, Rule):
+        parents = quota.match.parent or ("local",)
+        if quota.probability == 0 or "local" not in parents:
+            return False
+    if is_limited(quota):
+        return True
+    asked = policy.split_after is not None or any(map(is_limited, boosts_of(policy).values()))
+    return asked and quota.probability != "parent"
