@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...wire.stamp import hash_of, label_of
-from ..measures.base import Measure
 from ..model.arrays import Array
 from ..model.table import KINDS
 from ..query.conditions import CALLER, values_of
@@ -20,6 +19,7 @@ from ..traces.callers import caller_of, under_another_service
 from ..traces.chains import NONE
 from ..traces.trace_batch import TraceBatch
 from .data_quality import Check
+from .question import Question
 
 _RECEIVING = [KINDS.index("server"), KINDS.index("consumer")]
 
@@ -47,7 +47,7 @@ class CallerNames:
     unstamped: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def in_traces(cls, traces: TraceBatch, measures: Sequence[Measure]) -> "CallerNames":
+    def in_traces(cls, traces: TraceBatch, measures: Sequence[Question]) -> "CallerNames":
         found = cls()
         if not any(map(_involves_callers, measures)):
             return found
@@ -71,7 +71,7 @@ class CallerNames:
     def _note(self, label: str, names: Iterable[str]) -> None:
         self.services.setdefault(label, set()).update(names)
 
-    def named(self, measure: Measure, groups: Iterable[Group]) -> dict[Group, Group]:
+    def named(self, measure: Question, groups: Iterable[Group]) -> dict[Group, Group]:
         """The groups that have rows, each with names for its labels. No two become the same."""
         places = [place for place, key in enumerate(measure.keys) if key in measure.caller_keys]
         if not places:
@@ -93,7 +93,7 @@ class CallerNames:
             if measure.has_row(named)
         }
 
-    def warnings(self, measure: Measure) -> Iterator[str]:
+    def warnings(self, measure: Question) -> Iterator[str]:
         if not _involves_callers(measure):
             return
         for label, names in sorted(self.services.items()):
@@ -113,5 +113,5 @@ class CallerNames:
             yield _UNSTAMPED.warning(self.unstamped)
 
 
-def _involves_callers(measure: Measure) -> bool:
+def _involves_callers(measure: Question) -> bool:
     return CALLER in measure.attributes or any(key in measure.caller_keys for key in measure.keys)

@@ -16,8 +16,6 @@ import numpy as np
 from ...text import counted, listed
 from ...wire.exported import Origin
 from ...wire.threshold import NEVER, probability_of
-from ..measures.base import Measure
-from ..measures.duration import Duration
 from ..model.arrays import Array, factorize, least_by
 from ..model.table import ERROR
 from ..query.conditions import values_of
@@ -26,6 +24,7 @@ from ..statistics.intervals import Missed
 from ..statistics.tally import Observed
 from ..traces.trace_batch import TraceBatch
 from .boost_signs import BoostSigns
+from .question import Question
 
 _LIGHTEST_DROPPED = 2.0
 _SERVICES_NAMED = 3
@@ -64,7 +63,7 @@ class _RowSigns:
 
     @classmethod
     def in_traces(
-        cls, traces: TraceBatch, measure: Measure, weights: Array, lost: Array
+        cls, traces: TraceBatch, measure: Question, weights: Array, lost: Array
     ) -> "_RowSigns":
         selection, signs = measure.selection, cls(gaps=measure.gaps(traces))
         if (excluding := measure.excluding(traces)) is not None:
@@ -88,7 +87,7 @@ class _RowSigns:
         elif (own > 1).any():
             rows = np.flatnonzero((own > 1) & selection.matches(traces))
             signs.before_floor = selection.groups(traces, rows).greatest(own[rows])
-        if isinstance(measure, Duration) and _goes_by_operation(selection):
+        if measure.sums_durations and _goes_by_operation(selection):
             rows = np.flatnonzero(selection.matches(traces))
             judged = traces.states.column(lambda s: s.judged, float)
             signs.judged = selection.groups(traces, rows).least(judged[rows])
@@ -173,7 +172,7 @@ class HiddenSampling:
     """By a measure's place in the job."""
 
     @classmethod
-    def in_traces(cls, traces: TraceBatch, measures: Sequence[Measure]) -> "HiddenSampling":
+    def in_traces(cls, traces: TraceBatch, measures: Sequence[Question]) -> "HiddenSampling":
         followed = traces.states.column(lambda s: s.origin is Origin.OURS and s.threshold is None)
         unboosted = traces.states.column(lambda s: _weight_of(s.unboosted), float)
         dropped, lost = _dropped_spans(traces)
@@ -202,7 +201,7 @@ class HiddenSampling:
         for place, signs in other.rows.items():
             self.rows.setdefault(place, _RowSigns()).add(signs)
 
-    def missed(self, place: int, measure: Measure, groups: list[Group], seen: Observed) -> Missed:
+    def missed(self, place: int, measure: Question, groups: list[Group], seen: Observed) -> Missed:
         selection, signs = measure.selection, self.rows.get(place, _RowSigns())
         selected = [group[: len(selection.keys)] for group in groups]
         services = [measure.service_of(group) for group in groups]
@@ -258,7 +257,7 @@ class HiddenSampling:
         services = selection.services_among(set(self.dropped) - self.weighted)
         return {service: self.dropped[service] for service in sorted(services)}
 
-    def warnings(self, measure: Measure) -> list[str]:
+    def warnings(self, measure: Question) -> list[str]:
         if not (services := self._dropped_without_weights(measure.selection)):
             return []
         dropped = counted(sum(services.values()), "span")

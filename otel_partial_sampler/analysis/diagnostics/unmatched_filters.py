@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import pyarrow.compute as pc
 
 from ...policy.language.values import suggestion
-from ..measures.base import Measure
 from ..model.times import format_time
 from ..query.conditions import CALLER, ENUMS, TEXTS, Condition
 from ..query.contradictions import contradicted_keys
 from ..query.selection import Selection
 from ..traces.trace_batch import TraceBatch
+from .question import Question
 
 # Jaeger shows these fields of a span as tags, so people look for them among the attributes.
 _FIELD_HINTS = {
@@ -35,7 +35,7 @@ class FilterMatches:
     """The first and the last."""
 
     @classmethod
-    def in_traces(cls, traces: TraceBatch, measures: Sequence[Measure]) -> "FilterMatches":
+    def in_traces(cls, traces: TraceBatch, measures: Sequence[Question]) -> "FilterMatches":
         keys = {key for measure in measures for key in measure.attributes}
         values = {value for measure in measures for value in _values(measure)}
         ranges = {_range(measure) for measure in measures}
@@ -62,7 +62,7 @@ class FilterMatches:
         if starts := self.starts + other.starts:
             self.starts = min(starts), max(starts)
 
-    def warnings(self, measure: Measure) -> Iterator[str]:
+    def warnings(self, measure: Question) -> Iterator[str]:
         for key in measure.attributes:
             if key not in self.attributes:
                 yield f"no span has an attribute named '{key}'{_FIELD_HINTS.get(key, '')}"
@@ -88,12 +88,12 @@ class FilterMatches:
         return _FIELD_HINTS["error"] if value.key == "error" else ""
 
 
-def _values(measure: Measure) -> list[Condition]:
+def _values(measure: Question) -> list[Condition]:
     """The conditions on free text, each as `=`. Parsing has checked the others."""
     conditions = (*measure.selection.where, *measure.conditions)
     texts = (c for c in conditions if isinstance(c.value, str) and c.key not in ENUMS)
     return list(dict.fromkeys(Condition(c.key, "=", c.value) for c in texts))
 
 
-def _range(measure: Measure) -> Selection:
+def _range(measure: Question) -> Selection:
     return Selection(since=measure.selection.since, until=measure.selection.until)

@@ -37,6 +37,8 @@ class Measure(ABC):
     """Keys that name a caller. They are tallied by the hash in its stamp, and named at the end."""
     counts_spans: ClassVar[bool] = False
     """Whether each dropped span could have added to a row, however many its trace kept."""
+    sums_durations: ClassVar[bool] = False
+    """Whether a span adds its duration to a row, so that a missed slow one matters most."""
 
     def __post_init__(self) -> None:
         for key in self.keys:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from math import inf
+from typing import ClassVar
 
 import numpy as np
 
@@ -112,7 +113,7 @@ class ServiceGraph(Count):
     A call with a stamp shows whenever its callee is kept, and any other when both ends are.
     """
 
-    caller_keys = (CALLER, "from")
+    caller_keys: ClassVar[tuple[str, ...]] = (CALLER, "from")
     checks = (*ANCESTRY_CHECKS, _CALLER_BEYOND_CUT)
 
     @property

@@ -21,6 +21,7 @@ _PERCENTILES = (50, 95, 99)
 class Duration(Measure):
     checks = (BACKWARDS,)
     counts_spans = True
+    sums_durations = True
     is_ratio = True
     unit = "seconds"
 

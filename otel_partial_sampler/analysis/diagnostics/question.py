@@ -1,0 +1,33 @@
+"""What the diagnostics need to know of a measure."""
+
+from collections.abc import Hashable, Iterable
+from typing import ClassVar, Protocol
+
+from ..model.arrays import Array
+from ..query.conditions import Condition
+from ..query.selection import Group, Selection
+from ..traces.trace_batch import TraceBatch
+
+
+class Question(Protocol):
+    """Every `Measure` is one, and `measures/base.py` describes each member."""
+
+    caller_keys: ClassVar[tuple[str, ...]]
+    counts_spans: ClassVar[bool]
+    sums_durations: ClassVar[bool]
+
+    @property
+    def selection(self) -> Selection: ...
+    @property
+    def keys(self) -> tuple[str, ...]: ...
+    @property
+    def conditions(self) -> Iterable[Condition]: ...
+    @property
+    def attributes(self) -> list[str]: ...
+
+    def excluding(self, traces: TraceBatch) -> Array | None: ...
+    def gaps(self, traces: TraceBatch) -> dict[Group, float]: ...
+    def shortfalls(self, traces: TraceBatch) -> dict[Group, float]: ...
+    def gap_key(self, group: Group) -> Group: ...
+    def service_of(self, group: Group) -> Hashable: ...
+    def has_row(self, named: Group) -> bool: ...
