@@ -21,8 +21,7 @@ from .model.table import ERROR, KINDS, STATUSES, Wanted
 from .model.times import TimeRange
 from .query.selection import Selection
 from .sources import SpanReader
-from .traces.ancestry import find_rows
-from .traces.chains import NONE, on_cycles
+from .traces.chains import NONE, find_rows, on_cycles
 from .traces.trace_batch import TraceBatch
 
 _ATTRIBUTES = (SKIPPED_SPANS, REAL_PARENT, REASON)

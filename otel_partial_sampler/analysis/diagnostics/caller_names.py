@@ -15,7 +15,6 @@ from ..model.arrays import Array
 from ..model.table import KINDS
 from ..query.conditions import CALLER, values_of
 from ..query.selection import Group
-from ..traces.callers import caller_of, under_another_service
 from ..traces.chains import NONE
 from ..traces.trace_batch import TraceBatch
 from .data_quality import Check
@@ -26,8 +25,8 @@ _RECEIVING = [KINDS.index("server"), KINDS.index("consumer")]
 
 def _called_by_unknown(traces: TraceBatch) -> Array:
     lost_parent = (traces.ancestry.skipped > 0) & np.isin(traces.numbers("kind"), _RECEIVING)
-    known = (caller_of(traces) != NONE) | traces.attribute(CALLER).is_valid().to_numpy()
-    return np.asarray((lost_parent | under_another_service(traces)) & ~known)
+    known = (traces.calling_service != NONE) | traces.attribute(CALLER).is_valid().to_numpy()
+    return np.asarray((lost_parent | traces.under_another_service) & ~known)
 
 
 _UNSTAMPED = Check(

@@ -14,9 +14,8 @@ from ..model.arrays import Array
 from ..query.conditions import CALLER, Condition, all_match, values_of
 from ..query.selection import Group, Groups, Selection
 from ..statistics.tally import Tallies
-from ..traces.ancestry import ancestor_levels, find_rows
-from ..traces.callers import under_another_service
-from ..traces.chains import NONE
+from ..traces.ancestry import ancestor_levels
+from ..traces.chains import NONE, find_rows
 from ..traces.trace_batch import TraceBatch
 from .base import Measure, Options
 from .counts import Count
@@ -151,7 +150,7 @@ class ServiceGraph(Count):
         service, names = values_of("service", traces)
         callers, parent = traces.callers, traces.ancestry.parent
         stamped = callers.stamped != NONE
-        by_both_ends = under_another_service(traces) & ~_on_boosted_path(traces, service)
+        by_both_ends = traces.under_another_service & ~_on_boosted_path(traces, service)
         edges = np.where(stamped, callers.stamped != callers.own, by_both_ends)
         rows = np.flatnonzero(edges & self.selection.matches(traces))
         caller = np.where(stamped, callers.stamped, callers.own[parent])

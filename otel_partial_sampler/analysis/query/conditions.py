@@ -18,7 +18,6 @@ from ..formats.limits import Malformed
 from ..model.arrays import Array, factorize, to_numpy
 from ..model.table import KINDS, STATUSES
 from ..model.times import parse_duration
-from ..traces.callers import caller_of
 from ..traces.chains import NONE
 from ..traces.trace_batch import TraceBatch
 
@@ -93,7 +92,7 @@ def values_of(key: str, traces: TraceBatch) -> tuple[Array, pa.Array]:
     if key in ENUMS:
         return traces.numbers(key).astype(np.intp), pa.array(ENUMS[key])
     if key == CALLER:
-        code = caller_of(traces)
+        code = traces.calling_service
         labels = pa.array(traces.callers.labels).take(pa.array(code, mask=code == NONE))
         return factorize(pc.coalesce(traces.attribute(key), labels))
     return traces.codes(key) if key in TEXTS else factorize(traces.attribute(key))

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..model.arrays import Array, run_starts
 from ..model.table import KINDS
-from ..traces.ancestry import find_rows
-from ..traces.chains import NONE, doubling_steps, on_cycles
+from ..traces.chains import NONE, doubling_steps, find_rows, on_cycles
 from ..traces.trace_batch import TraceBatch
 
 _RECEIVING = KINDS.index("server"), KINDS.index("consumer")

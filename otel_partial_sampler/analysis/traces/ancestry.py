@@ -17,19 +17,15 @@ wherever it is exported. Had a stock sampler decided `cart`, nothing would name 
 `cart` is dropped, and `query` would have `api` above it only from level 4.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from ...wire.exported import Origin
-from ..model.arrays import Array, to_numpy
-from .chains import NONE, doubling_steps, on_cycles
+from ..model.arrays import Array
+from .chains import NONE, doubling_steps, find_rows, on_cycles
+from .segments import Segments
 from .tracestates import Tracestates
-
-if TYPE_CHECKING:
-    from .segments import Segments
 
 
 class Ancestry(NamedTuple):
@@ -58,7 +54,7 @@ def find_ancestry(
     parent_id: Array,
     states: Tracestates,
     can_be_ancestor: Array,
-    segments: "Segments",
+    segments: Segments,
 ) -> Ancestry:
     """`can_be_ancestor` marks the spans that were kept from their start, not just by a boost."""
     ancestor_id = states.ancestor()
@@ -87,23 +83,6 @@ def find_ancestry(
         dangling=dangling,
         cyclic=cyclic,
     )
-
-
-def find_rows(trace: Array, span_id: Array, *wanted: Array) -> list[Array]:
-    """For each column of ids, the row of that span in the same trace, or NONE."""
-
-    def keys(rows: Array, ids: Array) -> pa.Array:
-        pairs = np.column_stack((trace[rows].astype(np.uint64), ids[rows]))
-        return pa.Array.from_buffers(pa.binary(16), len(rows), [None, pa.py_buffer(pairs)])
-
-    ids = np.concatenate(wanted)
-    named = [np.flatnonzero(column) for column in wanted]
-    sought = pa.concat_arrays(list(map(keys, named, wanted)))
-    found = np.full(len(ids), NONE)
-    found[ids != 0] = to_numpy(
-        pc.index_in(sought, keys(np.arange(len(trace)), span_id)).fill_null(NONE)
-    )
-    return np.split(found, len(wanted))
 
 
 def ancestor_levels(ancestry: Ancestry, start_weight: Array, wanted: Array) -> Array:

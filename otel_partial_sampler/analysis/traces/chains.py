@@ -4,10 +4,29 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from ..model.arrays import Array
+from ..model.arrays import Array, to_numpy
 
 NONE = -1
+
+
+def find_rows(trace: Array, span_id: Array, *wanted: Array) -> list[Array]:
+    """For each column of ids, the row of that span in the same trace, or NONE."""
+
+    def keys(rows: Array, ids: Array) -> pa.Array:
+        pairs = np.column_stack((trace[rows].astype(np.uint64), ids[rows]))
+        return pa.Array.from_buffers(pa.binary(16), len(rows), [None, pa.py_buffer(pairs)])
+
+    ids = np.concatenate(wanted)
+    named = [np.flatnonzero(column) for column in wanted]
+    sought = pa.concat_arrays(list(map(keys, named, wanted)))
+    found = np.full(len(ids), NONE)
+    found[ids != 0] = to_numpy(
+        pc.index_in(sought, keys(np.arange(len(trace)), span_id)).fill_null(NONE)
+    )
+    return np.split(found, len(wanted))
 
 
 def doubling_steps(parent: Array) -> Iterator[tuple[Array, Array]]:

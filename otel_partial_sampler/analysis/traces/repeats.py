@@ -10,8 +10,7 @@ import pyarrow.compute as pc
 from ...wire.threshold import NEVER
 from ..model.arrays import SCRAMBLE, Array, factorize, spread, to_numpy
 from ..model.table import KINDS
-from .ancestry import find_rows
-from .chains import NONE
+from .chains import NONE, find_rows
 from .fragments import is_fragment
 from .tracestates import read_tracestates
 

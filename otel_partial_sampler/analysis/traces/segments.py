@@ -4,17 +4,14 @@ They are kept or dropped independently, so each is a unit of Algorithm 1 and of 
 randomness tells them apart, because not every service passes on the mark in `pts`.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...wire.threshold import MAX_RANDOMNESS
 from ..model.arrays import Array, least_by
-from .ancestry import find_rows
-from .chains import NONE
-
-if TYPE_CHECKING:
-    from .trace_batch import TraceBatch
+from .chains import NONE, find_rows
+from .distinct_spans import DistinctSpans
 
 
 class Segments(NamedTuple):
@@ -26,7 +23,7 @@ class Segments(NamedTuple):
     """Marks those of them whose segment says that it began at a cut, where ancestry stops."""
 
 
-def find_segments(traces: "TraceBatch") -> Segments:
+def find_segments(traces: DistinctSpans) -> Segments:
     number = traces.trace
     later, cut = np.zeros((2, len(traces)), bool)
     if not traces.states.any_explicit_randomness:
@@ -75,7 +72,7 @@ def draws_of(trace: Array, randomness: Array) -> Array:
     return draw
 
 
-def _left_to_chance(traces: "TraceBatch", marked: Array) -> Array:
+def _left_to_chance(traces: DistinctSpans, marked: Array) -> Array:
     """Marks the spans that show that a trace was not simply kept whole.
 
     A limit cuts long traces even while it keeps everything. The parent ids then lead across the

@@ -1,108 +1,20 @@
 """All the spans that the input has of some traces, each once, as the columns that measures use."""
 
-from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import inf
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from ...wire.threshold import NEVER
-from ..model.arrays import Array, decode_ids, factorize, to_numpy
-from ..model.table import attribute_column
+from ..model.arrays import Array
 from .ancestry import Ancestry, find_ancestry
 from .callers import Callers, find_callers
-from .fragments import completed
-from .repeats import find_repeats, span_hashes
+from .chains import NONE
+from .distinct_spans import DistinctSpans
 from .segments import Segments, find_segments
-from .tracestates import read_tracestates
 
 
-class TraceBatch:
-    """`table` is a span table in any order, with a column for each of the `attributes`.
-
-    `assumed_weight` is that of all spans without a threshold, whatever their attributes say.
-    Of a span's copies, the one that counts is picked by the table's columns. `take_copies` can
-    give some rows with more columns, for a caller who will read more of that copy.
-    """
-
-    def __init__(
-        self,
-        table: pa.Table,
-        attributes: Sequence[str] = (),
-        assumed_weight: float | None = None,
-        take_copies: Callable[[Array], pa.Table] | None = None,
-    ):
-        self._attributes = list(attributes)
-        self._assumed_weight = assumed_weight or 1
-        self._columns: dict[str, pa.ChunkedArray] = {}
-        self._codes: dict[str, tuple[Array, pa.Array]] = {}
-
-        trace, self.trace_ids = factorize(table["trace_id"])
-        span_id = decode_ids(table["span_id"])
-        repeats = find_repeats(trace, span_id, take_copies or table.take)
-        if repeats.in_fragments:
-            table = completed(table, repeats.in_fragments)
-        self._table = table
-        self.in_fragments = repeats.in_fragments
-        """The table's rows for each span that was joined from several. The first one counts."""
-        states = read_tracestates(table["trace_state"], attribute_weights=assumed_weight is None)
-        self.counted = repeats.counted
-        """Marks the table's rows that are here."""
-        self._separated_parent_id: Array | None = None
-        if len(repeats.servers):
-            parent_id, service = _parent_ids(table["parent_id"]), factorize(table["service"])[0]
-            span_id, parent_id = repeats.separate(trace, span_id, parent_id, service)
-            self._separated_parent_id = parent_id[self.counted]
-
-        self.trace: Array = trace[self.counted]
-        """Each span's place in `trace_ids`."""
-        self.span_id: Array = span_id[self.counted]
-        self.states = states.take(self.counted)
-        self.weight = self.states.column(lambda s: self._weight(s.threshold), float)
-        self.duplicates = len(table) - len(self) - repeats.joined
-        bare = ~self.counted & states.column(lambda s: s.threshold in (None, NEVER))
-        self._bare_copies = span_hashes(trace[bare], span_id[bare])
-
-    def __len__(self) -> int:
-        return len(self.trace)
-
-    def column(self, name: str) -> pa.ChunkedArray:
-        if name not in self._columns:
-            column = self._table[name]
-            self._columns[name] = column.filter(self.counted) if len(column) > len(self) else column
-        return self._columns[name]
-
-    def codes(self, name: str) -> tuple[Array, pa.Array]:
-        """A code for each span's text, and the text of each code."""
-        if name not in self._codes:
-            self._codes[name] = factorize(self.column(name))
-        return self._codes[name]
-
-    def numbers(self, name: str) -> Array:
-        return to_numpy(self.column(name))
-
-    def attribute(self, key: str) -> pa.ChunkedArray:
-        return self.column(attribute_column(self._attributes.index(key)))
-
-    @cached_property
-    def duration(self) -> Array:
-        """In nanoseconds, and 0 for a span that ends before it starts."""
-        return np.asarray(self.numbers("end") - self.numbers("start")).clip(min=0)
-
-    @cached_property
-    def start_weight(self) -> Array:
-        """Each span's weight before any boost. Infinite where only a boost kept it."""
-        start_weight = self.states.column(lambda s: self._weight(s.start_threshold), float)
-        return np.maximum(start_weight, self.weight)
-
-    @cached_property
-    def parent_id(self) -> Array:
-        """As exported, and 0 on a root."""
-        if self._separated_parent_id is not None:
-            return self._separated_parent_id
-        return _parent_ids(self.column("parent_id"))
+class TraceBatch(DistinctSpans):
+    """Adds how the spans relate to each other. Each column is computed when it is first used."""
 
     @cached_property
     def segments(self) -> Segments:
@@ -122,45 +34,27 @@ class TraceBatch:
     def callers(self) -> Callers:
         return find_callers(self)
 
-    @property
-    def trace_id_words(self) -> Array:
-        """The low 64 bits of each span's trace id."""
-        return np.asarray(decode_ids(pa.chunked_array([self.trace_ids]))[1::2][self.trace])
-
-    @cached_property
-    def randomness(self) -> Array:
-        return self.states.randomness(self.trace_id_words)
-
-    @property
-    def least_dropped(self) -> Array:
-        """For each span, the least weight among the powers of 2 that its segment drops."""
-        heaviest_kept = NEVER / (np.uint64(NEVER) - self.randomness)
-        return np.asarray(2 * 2 ** np.floor(np.log2(heaviest_kept)))
-
-    @property
-    def also_unweighted(self) -> Array:
-        """Marks the spans of which a copy without a threshold was left out."""
-        return np.isin(span_hashes(self.trace, self.span_id), self._bare_copies)
-
-    def in_any(self, spans: Array) -> Array:
-        """For each span, whether its trace has one of these."""
-        marked = np.zeros(len(self.trace_ids), bool)
-        marked[self.trace[spans]] = True
-        return marked[self.trace]
-
     def in_segment_with(self, spans: Array) -> Array:
         """For each span, whether its segment has one of these."""
         segments = np.zeros(self.segment.max() + 1, bool)
         segments[self.segment[spans]] = True
         return segments[self.segment]
 
-    def _weight(self, threshold: int | None) -> float:
-        if threshold is None:
-            return self._assumed_weight
-        return inf if threshold == NEVER else NEVER / (NEVER - threshold)
+    @property
+    def under_another_service(self) -> Array:
+        """Marks the spans whose parent is in another service, spans of probability 0 aside."""
+        service, _ = self.codes("service")
+        parent = self.ancestry.parent
+        return np.asarray((parent != NONE) & self.ancestry.direct & (service != service[parent]))
 
+    @property
+    def calling_service(self) -> Array:
+        """Each span's place in `callers.labels`, or NONE. It is the same whenever it is exported.
 
-def _parent_ids(column: pa.ChunkedArray) -> Array:
-    ids = np.zeros(len(column), np.uint64)
-    ids[to_numpy(pc.binary_length(column)) > 0] = decode_ids(column)
-    return ids
+        So without a stamp, a parent tells only if it is kept whenever the span is.
+        """
+        callers, parent = self.callers, self.ancestry.parent
+        tells = self.under_another_service & (self.ancestry.skipped == 0)
+        tells &= self.start_weight[parent] <= self.weight
+        tells &= (self.segment[parent] == self.segment) | (self.start_weight[parent] == 1)
+        return np.where(tells & (callers.stamped == NONE), callers.own[parent], callers.stamped)
