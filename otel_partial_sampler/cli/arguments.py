@@ -13,7 +13,9 @@ def add_input(parser: argparse.ArgumentParser, *, required: bool = True) -> None
     )
     paths.required = required  # With nargs="*", older Pythons refuse a path after an option.
     parser.add_argument(
-        "--strict", action="store_true", help="refuse a file whose last line or message is cut off"
+        "--strict",
+        action="store_true",
+        help="refuse an input from which spans are known to be missing",
     )
 
 
@@ -25,7 +27,9 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
 
 def add_time_range(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--since", metavar="TIME", help="only spans that start from then on, as 2026-03-01T12:00Z"
+        "--since",
+        metavar="TIME",
+        help="only spans that start from then on, as 1h or 2026-03-01T12:00Z",
     )
     parser.add_argument("--until", metavar="TIME", help="only spans that start before then")
 

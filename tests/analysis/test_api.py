@@ -76,7 +76,7 @@ def test_groups_come_greatest_first_with_none_for_a_missing_attribute(path):
 
 def test_an_attribute_that_no_span_has_is_pointed_out(path):
     result = estimate("spans", path, where="servce=a")
-    assert result.warnings == ["no span has an attribute named 'servce'"]
+    assert result.warnings == ["no span has an attribute named 'servce'; did you mean 'service'?"]
 
 
 @pytest.mark.parametrize("measure", ["spans", "traces", "calls", "duration", "depth", len])

@@ -170,4 +170,7 @@ def test_the_first_digits_of_a_64_bit_id_are_enough(command, tmp_path):
 
 def test_a_misspelt_key_is_named(command, path):
     listed = json.loads(command(path, "--where", "servce=x", "--format", "json"))
-    assert listed == {"traces": [], "warnings": ["no span has an attribute named 'servce'"]}
+    assert listed == {
+        "traces": [],
+        "warnings": ["no span has an attribute named 'servce'; did you mean 'service'?"],
+    }

@@ -1,13 +1,13 @@
 """Keys, values and time ranges that no span has. Misspelt, one gives a plausible zero."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pyarrow.compute as pc
 
 from ...policy.language.values import suggestion
 from ..model.times import format_time
-from ..query.conditions import CALLER, ENUMS, TEXTS, Condition
+from ..query.conditions import CALLER, ENUMS, FIELDS, TEXTS, Condition, built_in_key_like
 from ..query.contradictions import contradicted_keys
 from ..query.selection import Selection
 from ..traces.trace_batch import TraceBatch
@@ -65,7 +65,7 @@ class FilterMatches:
     def warnings(self, measure: Question) -> Iterator[str]:
         for key in measure.attributes:
             if key not in self.attributes:
-                yield f"no span has an attribute named '{key}'{_FIELD_HINTS.get(key, '')}"
+                yield f"no span has an attribute named '{key}'{_key_hint(key)}"
         for key in contradicted_keys(measure.selection.where):
             yield (
                 f"no span can meet all the conditions on {key}: each `where` must hold for the "
@@ -88,11 +88,18 @@ class FilterMatches:
         return _FIELD_HINTS["error"] if value.key == "error" else ""
 
 
+def _key_hint(key: str) -> str:
+    meant = built_in_key_like(key)
+    if not meant and "." in key:  # `user.name` is no misspelling of `name`
+        return _FIELD_HINTS.get(key, "")
+    return _FIELD_HINTS.get(key) or suggestion(meant or key.lower(), (*FIELDS, CALLER))
+
+
 def _values(measure: Question) -> list[Condition]:
     """The conditions on free text, each as `=`. Parsing has checked the others."""
     conditions = (*measure.selection.where, *measure.conditions)
     texts = (c for c in conditions if isinstance(c.value, str) and c.key not in ENUMS)
-    return list(dict.fromkeys(Condition(c.key, "=", c.value) for c in texts))
+    return list(dict.fromkeys(replace(c, operator="=") for c in texts))
 
 
 def _range(measure: Question) -> Selection:

@@ -69,7 +69,10 @@ def assumed_weight(probability: float | str) -> float:
     try:
         assumed = values.probability(probability)
     except ValueError as error:
-        raise InputError(f"assume-probability: {error}") from None
+        cause = str(error)
+        if str(probability).strip().removesuffix(".0").isdecimal():  # a sample rate, as 8 for 1/8
+            cause = f"a probability is between 0 and 1; did you mean 1/{probability}?"
+        raise InputError(f"assume-probability: {cause}") from None
     if assumed < 1 / NEVER:
         raise InputError("assume-probability: an exported span's probability is above 0")
     return 1 / assumed

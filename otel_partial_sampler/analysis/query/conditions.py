@@ -4,7 +4,7 @@ import operator
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 import numpy as np
@@ -29,6 +29,19 @@ FIELDS = (*TEXTS, *ENUMS, "duration")
 CALLER = "caller"
 """A span without an attribute of this name has the label of the service that called it."""
 
+_OTHER_NAMES = {
+    **{name: name for name in (*FIELDS, CALLER)},
+    "servicename": "service",
+    "spanname": "name",
+    "operation": "name",
+    "operationname": "name",
+    "spankind": "kind",
+    "spanstatus": "status",
+    "statuscode": "status",
+}
+"""What backends call the built-in keys, in lower case and without punctuation."""
+_QUOTES = ("''", '""', "\u2018\u2019", "\u201c\u201d")
+
 _CONDITION = re.compile(r"\s*([^=!<>]*[^=!<>\s])\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*", re.DOTALL)
 NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?"
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -40,6 +53,15 @@ class Condition:
     operator: str
     value: str | float
     """A pattern for text; else a number, which for a duration is in nanoseconds."""
+    quoted: str | None = field(default=None, compare=False)
+    """The value with the quotes that it was typed in. They may be part of it, as of an ETag."""
+
+    @property
+    def patterns(self) -> list[str]:
+        """For a condition on text. A value has to fit one of them."""
+        text = str(self.value)
+        found = [text] if self.key in FIELDS else sorted(spellings(text))
+        return found if self.quoted is None else [*found, self.quoted]
 
     def matches(self, traces: TraceBatch) -> Array:
         if self.key == "duration":
@@ -50,8 +72,7 @@ class Condition:
 
     def matches_texts(self, texts: pa.Array) -> Array:
         if isinstance(self.value, str):
-            patterns = {self.value} if self.key in FIELDS else spellings(self.value)
-            regex = "|".join(map(_as_regex, patterns))
+            regex = "|".join(map(_as_regex, self.patterns))
             found = pc.match_substring_regex(texts, rf"(?s)\A(?:{regex})\z")
             if self.key == CALLER and self.value != "*":
                 is_label = pc.match_substring_regex(texts, rf"\A{LABEL}\z")
@@ -74,6 +95,22 @@ def spellings(value: str) -> set[str]:
     short_exponent = re.sub(r"e\+?(-?)0?", r"e\1", shortest)
     found = {shortest, short_exponent, format(Decimal(shortest).normalize(), "f")}
     return found if value in found else {value}
+
+
+def built_in_key_like(attribute: str) -> str | None:
+    """The key that a user may have meant: `status` for `Status`, `name` for `span_name`.
+
+    The attribute is still what is read, since some applications do set one named `Status`.
+    """
+    if attribute in (CALLER, "service.name"):
+        return None
+    return _OTHER_NAMES.get(re.sub(r"[-_. ]", "", attribute.lower()))
+
+
+def unquoted(text: str) -> str:
+    """Without a pair of quotes around it, which people add as they would in SQL."""
+    inner = text[1:-1]
+    return inner if len(text) > 1 and text[0] + text[-1] in _QUOTES else text
 
 
 def parse_conditions(texts: str | Iterable[str]) -> tuple[Condition, ...]:
@@ -104,23 +141,26 @@ def _as_regex(pattern: str) -> str:
 
 def _parse(text: str) -> Condition:
     match = _CONDITION.fullmatch(text)
+    if match and unquoted(match[1]) == match[1]:  # Windows' cmd hands on single quotes
+        match = _CONDITION.fullmatch(unquoted(text))
     if match is None:
         raise InputError(
             f"'{text}' is no condition: write KEY=VALUE, KEY!=VALUE or a comparison, "
             "such as service=cart or 'duration>500ms'"
         )
-    key, sign, value = match.groups()
+    key, sign, value = unquoted(match[1]), match[2], unquoted(match[3])
     if key == "duration":
         return Condition(key, sign, parse_duration(value, f"in '{text}'"))
     if sign in COMPARISONS:
         if key in FIELDS:
             raise InputError(f"in '{text}': {key} is text, so it takes = or !=")
         if not re.fullmatch(NUMBER, value):
-            raise InputError(f"in '{text}': {sign} needs a number")
+            hint = "; did you mean 'duration'?" if built_in_key_like(key) == "duration" else ""
+            raise InputError(f"in '{text}': {sign} needs a number{hint}")
         return Condition(key, sign, float(value))
     if key in ENUMS:
         value = value.lower() if "*" in value else _enum_name(key, value, text)
-    return Condition(key, sign, value)
+    return Condition(key, sign, value, quoted=None if unquoted(match[3]) == match[3] else match[3])
 
 
 def _enum_name(key: str, value: str, condition: str) -> str:

@@ -13,7 +13,7 @@ from ...wire.attributes import SET_AFTER_START
 from ..model.arrays import Array, factorize, least_by, ranks
 from ..model.times import ALL_TIME, Time, TimeRange, format_time, parse_duration
 from ..traces.trace_batch import TraceBatch
-from .conditions import Condition, all_match, parse_conditions, values_of
+from .conditions import Condition, all_match, parse_conditions, unquoted, values_of
 
 Group = tuple[Hashable, ...]
 """A row's value for each key."""
@@ -57,7 +57,7 @@ class Selection:
         until: Time | None = None,
         every: str | timedelta | None = None,
     ) -> "Selection":
-        keys = [key.strip() for key in (by.split(",") if isinstance(by, str) else by)]
+        keys = [unquoted(key.strip()) for key in (by.split(",") if isinstance(by, str) else by)]
         if "" in keys:
             raise InputError("by: a key is empty")
         if "duration" in keys:

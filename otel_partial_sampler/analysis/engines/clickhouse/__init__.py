@@ -14,7 +14,7 @@ from ...measures import Duration, Measure, Spans
 from ...model.arrays import Array
 from ...model.read_log import ReadLog
 from ...model.times import SECOND, format_time
-from ...query.conditions import CALLER
+from ...query.conditions import CALLER, built_in_key_like
 from ...result import Result
 from ...sources import Location
 from ...sources.clickhouse import nothing_found
@@ -40,7 +40,13 @@ def sql(job: Job, locations: Sequence[Location]) -> tuple[str, list[str]]:
         address = _only_table(locations)
         with connect(address) as connection:
             layout = find_layout(connection, address, log)
-    return dashboard_query(SpansSql(layout, measure, job.assumed_weight, Literals())), log.warnings
+    doubts = [
+        f"the query reads an attribute named '{key}'; did you mean '{meant}'?"
+        for key in measure.attributes
+        if (meant := built_in_key_like(key))
+    ]
+    query = dashboard_query(SpansSql(layout, measure, job.assumed_weight, Literals()))
+    return query, log.warnings + doubts
 
 
 def run(job: Job, locations: Sequence[Location]) -> Result:

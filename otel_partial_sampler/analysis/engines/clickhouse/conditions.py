@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import pyarrow as pa
 
 from ...model.table import attribute_column
-from ...query.conditions import ENUMS, FIELDS, NUMBER, Condition, spellings
+from ...query.conditions import ENUMS, FIELDS, NUMBER, Condition
 from ...sources.clickhouse.quoting import Literals
 
 
@@ -38,8 +38,7 @@ class Expressions:
             pattern = Literals().string(rf"\A{NUMBER}\z")
             comparison = f"toFloat64OrNull({column}) {condition.operator} toFloat64('{value!r}')"
             return f"ifNull(match({column}, {pattern}) AND {comparison}, false)"
-        patterns = [value] if key in FIELDS else sorted(spellings(value))
-        any_of = " OR ".join(self._fits(column, pattern) for pattern in patterns)
+        any_of = " OR ".join(self._fits(column, pattern) for pattern in condition.patterns)
         found = f"({any_of})" if key in FIELDS else f"ifNull({any_of}, false)"
         return f"NOT {found}" if condition.operator == "!=" else found
 
