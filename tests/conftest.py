@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def corpus():
-    """The folder of public trace files that docs/benchmarks.md lists."""
+    """The folder of public trace files that benchmarks/README.md lists."""
     folder = os.environ.get("TRACE_CORPUS")
     if not folder:
         pytest.skip("TRACE_CORPUS does not name a folder of public trace files")
