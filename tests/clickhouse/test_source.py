@@ -7,12 +7,13 @@ from uuid import uuid4
 import pytest
 
 from otel_partial_sampler.analysis import estimate
+from otel_partial_sampler.analysis.model.table import FAILURE, Wanted
 from otel_partial_sampler.analysis.sources import SpanReader
 from otel_partial_sampler.errors import InputError
 from tests.support import captures
 from tests.support.captures import as_json, command
 from tests.support.fleet import Hop, export
-from tests.support.formats import json_lines, pairs, record
+from tests.support.formats import FAILED_SPANS, json_lines, pairs, record
 from tests.support.mixed_spans import ODD_KEY
 from tests.support.synthetic import RATIOS, SECOND, TOTALS, numbers, otlp_span
 
@@ -54,6 +55,16 @@ def test_attributes_of_every_type_and_owner(database, tmp_path, layout):
     found = estimate("spans", database.table(file, layout=layout), by=by)
     assert found == estimate("spans", file, by=by)
     assert {row.group["zone"] for row in found.rows} == {"own", "inherited"}
+
+
+@LAYOUTS
+def test_status_messages_and_exceptions(database, tmp_path, layout):
+    def failures(source):
+        batches = SpanReader([source]).batches(Wanted(failures=True))
+        return {row["span_id"]: row[FAILURE] for batch in batches for row in batch.to_pylist()}
+
+    (file := tmp_path / "spans.jsonl").write_bytes(json_lines(FAILED_SPANS))
+    assert failures(database.table(file, layout=layout)) == failures(file)
 
 
 @LAYOUTS

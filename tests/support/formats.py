@@ -51,6 +51,26 @@ def record(number=1, service="cart", **fields):
     return Record({"attributes": pairs({"service.name": service})}, {}, span | fields)
 
 
+def _event(name, **exception):
+    attributes = pairs({f"exception.{key}": value for key, value in exception.items()})
+    return {"timeUnixNano": "1790000000000000005", "name": name, "attributes": attributes}
+
+
+FAILED_SPANS = [
+    record(1),
+    record(2, status={"code": 2, "message": "no answer"}),
+    record(
+        3,
+        events=[
+            _event("exception", type="OSError"),
+            _event("exception", type="KeyError", message="'café'", stacktrace="a\nb"),
+            _event("retry", type="none"),
+        ],
+    ),
+    record(4, events=[_event("retry", type="none")]),
+]
+
+
 def otlp(records):
     return {
         "resourceSpans": [

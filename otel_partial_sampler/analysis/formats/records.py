@@ -9,6 +9,7 @@ import pyarrow as pa
 from ...wire.attributes import WEIGHT_ATTRIBUTES, parse_weight
 from ...wire.exported import ATTRIBUTE_WEIGHT
 from ..model import table
+from ..model.failure import EXCEPTION_EVENTS, format_failure
 from .weights import THRESHOLD_MARK
 
 Json = dict[str, Any]
@@ -57,9 +58,19 @@ def records_to_batch(records: Iterable[Record], wanted: table.Wanted) -> pa.Reco
             row += [as_text(values.get(key)) for key in wanted.attributes]
             if wanted.all_attributes:
                 row.append(as_text(values))
+            if wanted.failures:
+                row.append(failure_of(span))
         rows.append(row)
     schema = table.schema(wanted)
     return pa.record_batch(list(zip(*rows, strict=True)) or [()] * len(schema), schema=schema)
+
+
+def failure_of(span: Json) -> str | None:
+    exception = None
+    for event in span.get("events", ()):
+        if event["name"] in EXCEPTION_EVENTS:
+            exception = plain_attributes(event.get("attributes", ()))
+    return format_failure(span.get("status", {}).get("message", ""), exception)
 
 
 def attribute_weight(span: Json, resource: Json) -> float | None:

@@ -27,6 +27,8 @@ _COLUMNS = (
 
 ALL_ATTRIBUTES = "attributes"
 """A column of JSON objects with typed values: the resource's attributes, then the span's."""
+FAILURE = "failure"
+"""A column of what `failure.format_failure` gives, which is null for most spans."""
 
 
 class Wanted(NamedTuple):
@@ -34,10 +36,11 @@ class Wanted(NamedTuple):
 
     attributes: Sequence[str] = ()
     all_attributes: bool = False
+    failures: bool = False
 
     @property
     def any_attributes(self) -> bool:
-        return bool(self.attributes) or self.all_attributes
+        return bool(self.attributes) or self.all_attributes or self.failures
 
 
 NO_ATTRIBUTES = Wanted()
@@ -57,4 +60,6 @@ def schema(wanted: Wanted = NO_ATTRIBUTES) -> pa.Schema:
     extra = [attribute_column(position) for position in range(len(wanted.attributes))]
     if wanted.all_attributes:
         extra.append(ALL_ATTRIBUTES)
+    if wanted.failures:
+        extra.append(FAILURE)
     return pa.schema([*_COLUMNS, *((name, pa.string()) for name in extra)])

@@ -9,7 +9,7 @@ from unicodedata import east_asian_width
 
 import pygraphviz
 
-from ...text import printable
+from ...text import printable, shortened
 from ...wire.stamp import LABEL
 from ..result import Row
 from . import display
@@ -72,7 +72,7 @@ def lay_out(services: list[Statistics], calls: list[Row]) -> Graph:
     """Both lists have the busiest first."""
     statistics = {each["count"].group["service"]: each for each in services}
     names, drawn = _busiest(statistics, calls)
-    labels = [_shortened(printable(display.name(name))) for name in names]
+    labels = [shortened(printable(display.name(name)), _LONGEST_LABEL) for name in names]
     widths = [max(_width(label) + 20, _NARROWEST_BOX) for label in labels]
     ends = [(names.index(row.group["from"]), names.index(row.group["to"])) for row in drawn]
 
@@ -121,12 +121,6 @@ def _busiest(services: Iterable[str], calls: list[Row]) -> tuple[list[str], list
     connected = {name for row in calls for name in row.group.values()}
     isolated = [name for name in services if name not in connected][:_MOST_ISOLATED]
     return [*names, *isolated][:_MOST_SERVICES], drawn
-
-
-def _shortened(text: str) -> str:
-    """Long names tend to differ at either end."""
-    half = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def _width(text: str) -> int:

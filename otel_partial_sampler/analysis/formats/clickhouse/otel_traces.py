@@ -25,7 +25,8 @@ ENUMS = ("SpanKind", "StatusCode")
 _DICTIONARY = pa.dictionary(pa.int32(), pa.string())
 _ID_DIGITS = {"TraceId": TRACE_ID_DIGITS, "SpanId": SPAN_ID_DIGITS, "ParentSpanId": SPAN_ID_DIGITS}
 _ORIGIN = ("ServiceName", "ResourceAttributes", "ScopeName", "ScopeVersion")
-_DETAILS = (*_ORIGIN, "StatusMessage", "Events", "Links")
+FAILURES = ("StatusMessage", "Events")
+_DETAILS = (*_ORIGIN, *FAILURES, "Links")
 
 
 def needed_columns(
@@ -38,7 +39,7 @@ def needed_columns(
     if wanted is None:
         needed += [*ATTRIBUTES, *_DETAILS]
     elif wanted.any_attributes or weights:
-        needed += ATTRIBUTES
+        needed += [*ATTRIBUTES, *FAILURES * wanted.failures]
     return [name for name in names if name.partition(".")[0] in needed]
 
 

@@ -12,7 +12,7 @@ from .. import fields
 from ..chunks import Chunk, batches_of
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS
 from ..limits import Malformed, NeedsPlainPath, refusal
-from ..records import records_to_batch
+from ..records import failure_of, records_to_batch
 from ..weights import ATTRIBUTE_MARK, PLAIN_PATH_ONLY
 from . import otel_traces
 
@@ -57,6 +57,7 @@ def _batch(contents: list[pa.RecordBatch], wanted: Wanted) -> pa.RecordBatch:
             start,
             end,
             *(_attribute(rows, key, service) for key in wanted.attributes),
+            *([_failures(rows)] if wanted.failures else []),
         ]
     except pa.ArrowException as error:
         raise NeedsPlainPath(str(error)) from None
@@ -69,6 +70,18 @@ def _may_have_weights(rows: pa.RecordBatch) -> bool:
         return False
     texts = (column.keys if pa.types.is_map(column.type) else column for column in columns)
     return any(pc.any(pc.match_substring(text, ATTRIBUTE_MARK)).as_py() for text in texts)
+
+
+def _failures(rows: pa.RecordBatch) -> pa.Array:
+    """Only the rows with a status message or an event take the plain path."""
+    tells = pa.repeat(False, len(rows))
+    for name in {"StatusMessage", "Events", "Events.Name"}.intersection(rows.schema.names):
+        length = pc.binary_length if name == "StatusMessage" else pc.list_value_length
+        tells = pc.or_(tells, pc.greater(length(rows[name]), 0).fill_null(False))
+    found = [failure_of(record.span) for record in otel_traces.records(rows.filter(tells))]
+    return pc.replace_with_mask(
+        pa.nulls(len(rows), pa.string()), tells, pa.array(found, pa.string())
+    )
 
 
 def _strings(column: pa.Array) -> pa.Array:

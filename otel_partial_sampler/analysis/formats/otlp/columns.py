@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...model import table
+from ...model.failure import EXCEPTION_EVENTS, format_failure
 from ...model.table import Wanted
 from .. import fields
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS
@@ -75,6 +76,10 @@ def pack(
         _times([s.end_time_unix_nano for s in spans]),
     )
     attributes = _attributes(groups, spans, dialect, wanted) if wanted.any_attributes else []
+    if wanted.failures:
+        attributes.append(
+            [_failure(s, dialect) if s.status.message or s.events else None for s in spans]
+        )
     size = sum(map(len, chain(fixed, filter(None, chain(*attributes)))))
     return Pack(len(spans), size, fixed, attributes)
 
@@ -155,6 +160,12 @@ def _attributes(
             whole[row][key] = value
     texts = [columns[key] for key in wanted.attributes]
     return [*texts, list(map(as_text, whole))] if wanted.all_attributes else texts
+
+
+def _failure(span: Any, dialect: Dialect) -> str | None:
+    last = [event for event in span.events if event.name in EXCEPTION_EVENTS][-1:]
+    found = {key: value for _, key, value in dialect.attributes(last, None) if value is not None}
+    return format_failure(span.status.message, found if last else None)
 
 
 def remembered(read: Callable[[bytes], _T]) -> Callable[[bytes], _T]:

@@ -55,6 +55,20 @@ class _SpanWithAttributes(_Span, gc=False):
     attributes: tuple[_Pair, ...] = ()
 
 
+class _StatusWithMessage(_Status, gc=False, frozen=True):
+    message: str = ""
+
+
+class _Event(Struct, gc=False):
+    name: str = ""
+    attributes: tuple[_Pair, ...] = ()
+
+
+class _SpanWithFailure(_SpanWithAttributes, gc=False):
+    status: _StatusWithMessage = _StatusWithMessage()
+    events: tuple[_Event, ...] = ()
+
+
 _S = TypeVar("_S")
 
 
@@ -75,11 +89,13 @@ class _Message(Struct, Generic[_S], gc=False, rename="camel", forbid_unknown_fie
 # Not strict, so that integers may come as strings.
 _WITHOUT_ATTRIBUTES = msgspec.json.Decoder(_Message[_Span], strict=False)
 _WITH_ATTRIBUTES = msgspec.json.Decoder(_Message[_SpanWithAttributes], strict=False)
+_WITH_FAILURES = msgspec.json.Decoder(_Message[_SpanWithFailure], strict=False)
 
 
 def chunk_of(line: bytes, place: str, wanted: Wanted) -> Chunk | None:
+    decoder = _WITH_ATTRIBUTES if wanted.any_attributes else _WITHOUT_ATTRIBUTES
     try:
-        message = (_WITH_ATTRIBUTES if wanted.any_attributes else _WITHOUT_ATTRIBUTES).decode(line)
+        message = (_WITH_FAILURES if wanted.failures else decoder).decode(line)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         return None
     return Chunk(place, len(line), (message, line), _records, _pack)

@@ -66,15 +66,15 @@ def _fields(
     """The attributes are most of a table's bytes, so only those that are needed leave it."""
     if wanted is None:
         return layout.fields | layout.all_attributes() | layout.details()
+    fields = layout.fields | (layout.details() if wanted.failures else {})
     if wanted.all_attributes:
-        return layout.fields | layout.all_attributes()
+        return fields | layout.all_attributes()
     if not (keys := dict.fromkeys((*wanted.attributes, *WEIGHT_ATTRIBUTES * weights))):
-        return layout.fields
+        return fields
     lookups = {
         "SpanAttributes": layout.span_attribute,
         "ResourceAttributes": layout.resource_attribute,
     }
-    fields = layout.fields
     for field, lookup in lookups.items():
         pairs = ", ".join(f"{quote.string(key)}, {lookup(key, quote)}" for key in keys)
         fields[field] = f"mapFilter((key, value) -> value IS NOT NULL, map({pairs}))"
