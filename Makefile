@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 NODE_PEER := $(if $(shell command -v npm),tests/peers/node/node_modules)
 
-.PHONY: demo demo-loop sample-data test test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
+.PHONY: demo demo-loop sample-data test test-fleet test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
 
 demo: $(VENV)/demo.installed
 	@$(BIN)/python examples/demo.py
@@ -19,6 +19,10 @@ sample-data: $(VENV)/demo.installed
 # Tests that need Node.js, Java, Chromium or TRACE_CORPUS skip, with the reason, without them.
 test: $(VENV)/test.installed $(NODE_PEER)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+# Tests against a real Redis or Valkey server, which must be installed.
+test-fleet: $(VENV)/test.installed
+	$(BIN)/python -m pytest --numprocesses 2 tests/fleet
 
 # Tests against other programs, which are built into .peers/. They need Go, a JDK and Maven.
 include tests/real_peers/peers.mk
@@ -66,7 +70,7 @@ $(VENV)/created:
 	@touch $@
 
 $(VENV)/demo.installed: EXTRAS := [analysis]
-$(VENV)/test.installed: EXTRAS := [analysis,chdb,clickhouse,otlp,spark]
+$(VENV)/test.installed: EXTRAS := [analysis,chdb,clickhouse,otlp,redis,spark]
 $(VENV)/%.installed: pyproject.toml $(VENV)/created
 	$(INSTALL) --editable ".$(EXTRAS)" --group $*
 	@touch $@

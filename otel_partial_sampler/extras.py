@@ -16,6 +16,7 @@ EXTRAS = {
     "pyarrow": "analysis",
     "pygraphviz": "analysis",
     "pyspark": "spark",
+    "redis": "redis",
     "zstandard": "analysis",
 }
 

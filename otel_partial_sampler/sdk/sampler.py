@@ -11,6 +11,7 @@ from opentelemetry.trace import ProxyTracerProvider, get_tracer_provider
 from ..errors import PolicyError
 from ..log import QuietLog, logger
 from ..policy.language.model import DEFAULT_LIMIT, Policy
+from ..policy.language.short_form import unquoted
 from ..policy.loading import PolicySource, load
 from ..policy.loading.feeds import Feed, feed_of
 from ..policy.running.branch import Branch
@@ -18,6 +19,7 @@ from ..policy.running.limit import Clock
 from ..policy.running.plan import Plan
 from . import metrics
 from .decision.plan_sampler import PlanSampler
+from .fleet.link import Link
 from .internals import provider_using, wrap_processors
 from .internals.forks import is_uwsgi_master, reseed_after_unseen_fork
 from .processor import PartialSpanProcessor
@@ -25,6 +27,7 @@ from .service import service_of
 from .watcher import Watcher
 
 _OWN_VARIABLE = "OTEL_PYTHON_PARTIAL_POLICY"
+_REDIS_VARIABLE = "OTEL_PYTHON_PARTIAL_REDIS"
 
 
 class PartialSampler(PlanSampler):
@@ -34,7 +37,8 @@ class PartialSampler(PlanSampler):
     one raises PolicyError. A file or URL is reloaded when it changes. `clock` and `seed` make a
     simulation repeatable, and metrics go to the global meter provider unless one is given.
     `service` is the resource's `service.name`: by default that of the global tracer provider, or
-    else the environment's.
+    else the environment's. `redis` is the URL of the fleet's Redis server: by default that in
+    OTEL_PYTHON_PARTIAL_REDIS, and "" for none.
     """
 
     def __init__(
@@ -45,6 +49,7 @@ class PartialSampler(PlanSampler):
         seed: int | None = None,
         meter_provider: MeterProvider | None = None,
         service: str | None = None,
+        redis: str | None = None,
     ) -> None:
         if service is not None and not (isinstance(service, str) and service):
             raise ValueError(f"service must be a name such as 'cart', not {service!r}")
@@ -52,10 +57,13 @@ class PartialSampler(PlanSampler):
         self._clock = clock
         self._wants_processor = False
         self._watcher: Watcher | None = None
+        self._link = _link_from_variable() if redis is None else Link(redis) if redis else None
         self._policy = Policy(limit=DEFAULT_LIMIT)
         super().__init__(Plan(self._policy, clock, QuietLog(), service), seed)
         self.update(policy)
         metrics.observe(self, meter_provider)
+        if self._link:
+            self._link.start()
 
     @staticmethod
     def from_env() -> "PartialSampler":
@@ -87,8 +95,8 @@ class PartialSampler(PlanSampler):
         if self._seeks_service:
             self._service, self._seeks_service = service_of(self), False
             self._plan_anew()
-        if self._watcher:
-            self._watcher.start()
+        for work in filter(None, (self._watcher, self._link)):
+            work.start()
         self._is_set_up = not (
             self._wants_processor or is_uwsgi_master() or self._attributes_await_processor()
         )
@@ -147,6 +155,17 @@ class RateLimitingSampler(PartialSampler):
 
     def __init__(self, spans_per_second: float, *, clock: Clock = time.monotonic) -> None:
         super().__init__({"limit": str(spans_per_second)}, clock=clock)
+
+
+def _link_from_variable() -> Link | None:
+    """A bad value is logged, since it is the deployment's and not the program's."""
+    if not (url := unquoted(os.environ.get(_REDIS_VARIABLE, ""))):
+        return None
+    try:
+        return Link(url)
+    except (ValueError, ImportError) as error:
+        logger.error("%s is unusable, so this process works alone: %s.", _REDIS_VARIABLE, error)
+        return None
 
 
 def from_variable(argument: str | None = None) -> PartialSampler:

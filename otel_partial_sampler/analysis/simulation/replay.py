@@ -128,6 +128,7 @@ class _Fleet(SpanProcessor):
                 seed=random.getrandbits(64),
                 meter_provider=NoOpMeterProvider(),
                 service=service or None,
+                redis="",
             )
             for policy, service in zip(policies, capture.services, strict=True)
         ]
