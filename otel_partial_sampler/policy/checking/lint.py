@@ -6,8 +6,9 @@ from typing import cast
 
 from ...wire.attributes import SET_AFTER_START
 from ..language.implied import boosts_of
-from ..language.keys import attribute_keys, keys_of, reads_caller
+from ..language.keys import BUILT_IN, attribute_keys, keys_of, reads_caller
 from ..language.model import Match, Policy, Quota, is_for_all_errors, is_limited
+from ..language.values import suggestion
 
 _NO_ATTRIBUTES = ("kind", "status", "span.kind", "otel.status_code")
 _RESOURCE_KEYS = (
@@ -34,6 +35,8 @@ def lint(policy: Policy) -> Iterator[str]:
             yield f"'{key}' belongs to the resource, so the sampler never sees it."
         elif stray := re.search(_STRAY_CHARACTER, key):
             yield f"'{key}' is taken as an attribute's exact name, with the {stray[0]!r} in it."
+        elif key in attribute_keys(*quotas, *policy.boost) and (hint := _near_built_in(key)):
+            yield f"'{key}' is taken as an attribute's name{hint}"
 
     for number, rule in enumerate(policy.rules):
         yield from _match(f"rules[{number}]", rule.match, rule, policy)
@@ -74,6 +77,12 @@ def attributes_set_too_late(policy: Policy) -> dict[str, str]:
         elif key.startswith("db."):
             late[key] = " by the DB-API, SQLAlchemy and Redis instrumentations"
     return late
+
+
+def _near_built_in(key: str) -> str:
+    """For a key that differs from a word of `per` by about a letter, as `calker` does."""
+    alike = [word for word in BUILT_IN if abs(len(word) - len(key)) <= 1]
+    return suggestion(key.lower(), alike, likeness=0.75)
 
 
 def _unbounded_keys(policy: Policy) -> Iterator[str]:

@@ -99,6 +99,6 @@ def _probability(data: object, key: str, place: Place) -> float:
 def _limit(data: object, key: str, place: Place) -> float:
     value = _field(data, key, place) or 0
     try:
-        return values.limit(value) if float(str(value)) else 0.0
+        return values.limit(number) if (number := float(str(value))) else 0.0
     except ValueError as error:
         raise SchemaError(str(error), (*place, key)) from None

@@ -79,7 +79,10 @@ def _fields(data: object, readers: Mapping[str, _Reader]) -> dict[str, Any]:
         try:
             key = values.word(written, readers, "key")
         except ValueError as error:
-            raise SchemaError(str(error), (str(written),)) from None
+            # YAML reads {limit: 1,000/s} as two keys, of which the second has no value.
+            is_split_number = value == "" and str(written)[:1].isdigit()
+            cause = values.NO_COMMA if is_split_number else str(error)
+            raise SchemaError(cause, (str(written),)) from None
         if key in fields:
             raise SchemaError("this key is given twice", (written,))
         if value is not None:
@@ -187,7 +190,8 @@ def _rate_or_off(value: object) -> float:
     if text in ("off", "false", "no", "never") or re.fullmatch(r"0(\.0*)?(/[a-z]+)?", text):
         return 0.0
     if isinstance(value, bool) or (isinstance(value, str) and not values.is_limit(value)):
-        raise ValueError(f"{values.quoted(value)} is not a rate such as 2/min, or 'off'")
+        hint = values.separator_hint(value)
+        raise ValueError(f"{values.quoted(value)} is not a rate such as 2/min, or 'off'{hint}")
     return values.limit(value)
 
 
@@ -200,7 +204,7 @@ def _probability(value: object) -> object:
 def _per(data: object) -> str | tuple[str, ...]:
     """One key, or a tuple of several. Only a list can name an attribute with a `+` in it."""
     if not isinstance(data, list | tuple):
-        keys = tuple(map(_key, _text(data).split("+")))
+        keys = tuple(map(_key, re.split(r"\+| and ", _text(data))))
     elif not (keys := tuple(_at(position, _key, item) for position, item in enumerate(data))):
         raise ValueError("this is empty; give keys such as [name, caller]")
     if len(set(keys)) < len(keys):
@@ -212,10 +216,21 @@ def _key(value: object) -> str:
     key, word = _text(value).strip(), values.folded(value)
     if word in BUILT_IN:
         return word
-    misspelt = sorted(word) == sorted("name") or word in ("names", "span.name", "span_name")
-    if misspelt or not re.fullmatch(r"[ -~]*[^. ]", key):  # any other key would be an attribute's
-        raise ValueError(f"{values.quoted(value)} is no key to share by; did you mean 'name'?")
-    return key
+    if meant := _key_meant_by(word):
+        raise ValueError(f"{values.quoted(value)} is no key to share by; did you mean '{meant}'?")
+    return key  # an attribute's
+
+
+def _key_meant_by(word: str) -> str | None:
+    """What was meant, if the word is unlikely to be the name of an attribute."""
+    parts = re.findall(r"[^ ,;&|/]+", word)
+    if all(part in BUILT_IN for part in parts) or ("," in word and BUILT_IN.keys() & parts):
+        return "+".join(parts) or "name"
+    for key in BUILT_IN:
+        if values.is_slip_for(word, key) or word == f"{key}.":
+            return key
+    is_name = sorted(word) == sorted("name") or word in ("span.name", "span_name")
+    return "name" if is_name or not re.fullmatch(r"[ -~]*[^. ]", word) else None
 
 
 def _shared(value: object) -> str:
@@ -231,7 +246,8 @@ def _split_after(value: object) -> int | str:
     if text == "never":
         return text
     if not re.fullmatch(r"0*[1-9][0-9]{0,8}", text):
-        raise ValueError(f"{values.quoted(value)} is not a number of spans such as 256, or 'never'")
+        expected = "a number of spans such as 256, or 'never'"
+        raise ValueError(f"{values.quoted(value)} is not {expected}{values.separator_hint(value)}")
     return int(text)
 
 

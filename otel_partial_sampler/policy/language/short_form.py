@@ -4,7 +4,7 @@ import re
 
 from .presets import PRESETS
 from .schema import KEYS, SchemaError, bare_key
-from .values import quoted
+from .values import NO_COMMA, ambiguous, is_dotted_power_of_two, quoted, without_thousands_commas
 
 _CLOSING = {
     '"': '"',
@@ -48,8 +48,8 @@ def looks_like_policy(text: str) -> bool:
 def read_pairs(text: str) -> dict[str, str]:
     """`limit=100/s,per=name`. The first value may stand alone, as in `1/8,errors=1`."""
     text = bare(bare(text))  # the comment may be inside the quotes
-    if re.match(r"\d+,\d", text):
-        raise ValueError("write numbers without a comma, as in 0.5 or 1000/s")
+    text = without_thousands_commas(text)
+    _check_numbers(re.sub(_QUOTED, "''", text))
     pairs: dict[str, str] = {}
     for part in filter(None, map(unquoted, _parts(text))):
         key, *rest = map(unquoted, re.split("[=:]", part, maxsplit=1))
@@ -62,6 +62,18 @@ def read_pairs(text: str) -> dict[str, str]:
     if not pairs:
         raise ValueError("there is no policy in it")
     return pairs
+
+
+def _check_numbers(text: str) -> None:
+    """A comma in a number would be taken for the end of its value."""
+    if comma := re.search(r"(?:^|[\d=]),(\d[^,;=\s]*)(?![^,;\s])", text):
+        may_be_a_value = re.fullmatch(r"[1-9]\d*/\w+", comma[1])  # as in 1/8,100/s
+        keys = ", and give each value after the first its key" if may_be_a_value else ""
+        raise ValueError(NO_COMMA + keys)
+    # In a file, 1/1.024 only gets a warning, since `suggest` may have written it.
+    for divisor in re.findall(r"(?:/|in) ?([\d.]+)", text):
+        if is_dotted_power_of_two(divisor):
+            raise ValueError(ambiguous(divisor))
 
 
 def _parts(text: str) -> list[str]:
