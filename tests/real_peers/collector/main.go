@@ -1,4 +1,4 @@
-// A Collector with just the components that the tests and examples/collector.yaml use.
+// A Collector with just the components that the tests and examples use.
 package main
 
 import (
@@ -7,6 +7,8 @@ import (
 
 	"github.com/open-telemetry/opentelemetry-collector-contrib/connector/spanmetricsconnector"
 	"github.com/open-telemetry/opentelemetry-collector-contrib/exporter/fileexporter"
+	"github.com/open-telemetry/opentelemetry-collector-contrib/exporter/prometheusexporter"
+	"github.com/open-telemetry/opentelemetry-collector-contrib/processor/filterprocessor"
 	"github.com/open-telemetry/opentelemetry-collector-contrib/processor/probabilisticsamplerprocessor"
 	"github.com/open-telemetry/opentelemetry-collector-contrib/processor/tailsamplingprocessor"
 	"go.opentelemetry.io/collector/component"
@@ -26,6 +28,7 @@ func components() (otelcol.Factories, error) {
 	factories.Receivers, errs[0] = otelcol.MakeFactoryMap(otlpreceiver.NewFactory())
 	factories.Processors, errs[1] = otelcol.MakeFactoryMap(
 		batchprocessor.NewFactory(),
+		filterprocessor.NewFactory(),
 		probabilisticsamplerprocessor.NewFactory(),
 		tailsamplingprocessor.NewFactory(),
 	)
@@ -33,6 +36,7 @@ func components() (otelcol.Factories, error) {
 	factories.Exporters, errs[3] = otelcol.MakeFactoryMap(
 		fileexporter.NewFactory(),
 		otlphttpexporter.NewFactory(),
+		prometheusexporter.NewFactory(),
 	)
 	return factories, errors.Join(errs[:]...)
 }
