@@ -1,15 +1,17 @@
 """Runs the shop under load, with the policy `auto` in each of its three services.
 
-It sets estimates from the sampled spans beside the true counts, and shows two requests as trees.
+It sets estimates from the sampled spans beside the true counts. Half-way through the load, one
+endpoint begins to fail, and three commands then find out which, since when, and why.
 """
 
 import argparse
 import contextlib
-import csv
 import os
 import random
+import shlex
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
@@ -24,9 +26,9 @@ SHOP = Path(__file__).with_name("shop")
 BIN = Path(sys.executable).parent
 SERVICES = ("stock", "cart", "frontend")  # each is started before its caller
 ROUTES = {
-    "GET /product/<int:product>": 65,
+    "GET /product/<int:product>": 61,
     "GET /cart/<int:cart>": 30,
-    "POST /checkout/<int:cart>": 4,
+    "POST /checkout/<int:cart>": 8,
     "POST /refund/<int:cart>": 1,
 }
 LOAD_SECONDS = 25  # on a slow machine, the load stops early
@@ -42,6 +44,7 @@ def service(name, folder, urls, **settings):
         **{key: value for key, value in os.environ.items() if not key.startswith("OTEL_")},
         **{f"{other.upper()}_URL": url for other, url in urls.items()},
         "PORT": str(port),
+        "STOCK_DATABASE": str(folder / "stock.db"),
         "OTEL_SERVICE_NAME": name,
         "OTEL_TRACES_SAMPLER": "partial",
         "OTEL_PYTHON_PARTIAL_POLICY": str(SHOP / "policy.yaml"),
@@ -85,16 +88,25 @@ def send(url, route, number):
     return not answer.ok
 
 
-def send_load(url, count):
-    """Returns how many of the requests failed."""
-    deadline, numbers = time.monotonic() + LOAD_SECONDS, random.Random(1)
+def send_load(url, count, database):
+    """Returns how many requests failed. Half-way, it locks the database, as a stuck job might."""
+    numbers = random.Random(1)
 
-    def send_in_time(route, number):
-        return time.monotonic() < deadline and send(url, route, number)
+    def send_half():
+        deadline = time.monotonic() + LOAD_SECONDS / 2
 
-    routes = numbers.choices(list(ROUTES), list(ROUTES.values()), k=count)
-    with ThreadPoolExecutor(4) as pool:
-        return sum(pool.map(send_in_time, routes, numbers.choices(range(1000), k=count)))
+        def send_in_time(route, number):
+            return time.monotonic() < deadline and send(url, route, number)
+
+        routes = numbers.choices(list(ROUTES), list(ROUTES.values()), k=count // 2)
+        with ThreadPoolExecutor(4) as pool:
+            return sum(pool.map(send_in_time, routes, numbers.choices(range(1000), k=len(routes))))
+
+    failed = send_half()
+    with contextlib.closing(sqlite3.connect(database)) as stuck_job:
+        stuck_job.execute("BEGIN IMMEDIATE")
+        print(f"At {time.strftime('%H:%M:%S', time.gmtime())} UTC, something breaks.", flush=True)
+        return failed + send_half()
 
 
 def comparisons(truth, spans):
@@ -109,7 +121,7 @@ def comparisons(truth, spans):
     stock = truth["stock"]
     yield "stock requests", stock.get("requests"), count("service=stock", "kind=server")
     yield "stock queries", stock.get("queries"), count("service=stock", "name=SELECT")
-    yield "stock errors", stock.get("errors"), count("service=stock", "status=error")
+    yield "stock errors", stock.get("errors"), count("service=stock", "kind=server", "status=error")
     calls = estimate("calls", spans, from_="service=frontend", to=["service=stock", "kind=server"])
     yield "frontend -> stock, across cart", stock.get("requests"), calls
 
@@ -124,26 +136,21 @@ def show(rows):
         print(f"{label:36}{true_count or 0:7,}{found}")
 
 
-def traces_with(command, spans, *conditions):
-    where = [f"--where={condition}" for condition in conditions]
-    listing = subprocess.check_output([command, "traces", spans, *where, "--format=csv"], text=True)
-    return list(csv.DictReader(listing.splitlines()))
-
-
-def show_requests(command, spans):
-    def show_tree(title, traces):
-        if traces:
-            print(f"\n{title}", flush=True)
-            subprocess.run([command, "traces", spans, "--id", traces[0]["trace_id"]], check=True)
-
-    whole = traces_with(command, spans, "partial_sampler.reason=whole", "name=GET /cart/*")
-    ordinary = [trace for trace in whole if trace["errors"] == "0"]
-    show_tree("An ordinary request, found by partial_sampler.reason=whole:", ordinary)
-
-    # A low index means that few of its spans would have been kept, had it not failed.
-    failed = traces_with(command, spans, "partial_sampler.reason=error", "service=stock")
-    failed.sort(key=lambda trace: (-int(trace["errors"]), int(trace["gaps"]), int(trace["index"])))
-    show_tree("A failed request. Each service in which a span failed has kept its part:", failed)
+def investigate(command, spans, seconds):
+    """Asks what an engineer on call would ask, with one command for each question."""
+    checkout, every = "name=POST /checkout/<int:cart>", f"{max(round(seconds / 6), 1)}s"
+    count, failed = ["estimate", "spans", spans], "status=error"
+    frontend = ["--where", "service=frontend", "--where", "kind=server"]
+    questions = {
+        "Which endpoint fails most?": [*count, *frontend, "--by", "name", "--share", failed],
+        "Since when?": [*count, "--where", checkout, "--where", failed, "--every", every],
+        "What did one such failure do in every service?": [
+            *("traces", spans, "--where", checkout, "--where", failed, "--open")
+        ],
+    }
+    for question, arguments in questions.items():
+        print(f"\n{question}\n$ {shlex.join([command, *map(str, arguments)])}", flush=True)
+        subprocess.run([command, *arguments], check=True)
 
 
 def main():
@@ -162,18 +169,20 @@ def main():
         for name in SERVICES:
             running.enter_context(service(name, folder, urls))
         print(f"Sending {arguments.requests:,} requests to frontend -> cart -> stock", flush=True)
-        failed = send_load(urls["frontend"], arguments.requests)
+        began = time.monotonic()
+        failed = send_load(urls["frontend"], arguments.requests, folder / "stock.db")
+        seconds = time.monotonic() - began
         truth = {
             name: requests.get(f"{url}/health", timeout=30).json() for name, url in urls.items()
         }
     show(comparisons({**truth, "failed": failed}, spans))
 
     command = os.path.relpath(BIN / "otel-partial")
-    show_requests(command, spans)
+    investigate(command, spans, seconds)
     subprocess.run([command, "report", spans, "-o", report], check=True, stdout=subprocess.DEVNULL)
     print(f"\nThe spans are in {spans}, and a report on them is {report}. Try next:")
-    print(f"  {command} estimate spans {spans} --by service,name")
     print(f"  {command} traces {spans} --whole")
+    print(f"  {command} traces {spans} --sort slowest --open")
 
 
 if __name__ == "__main__":

@@ -1,24 +1,27 @@
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 
+from tests.support.captures import command
 from tests.support.processes import PATIENCE, run, running, spans_in, tree_of
 from tests.support.sdk import weight
 
 pytestmark = pytest.mark.xdist_group("demo")
 
 DEMO = Path(__file__).parents[1] / "examples" / "demo.py"
-FRONT, CART, STOCK = "GET /cart/<int:cart>", "GET /cart/{cart}", "GET /stock/<int:item>"
+FRONT, CHECKOUT = "GET /cart/<int:cart>", "POST /checkout/<int:cart>"
 
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """The load is seeded, and its 46th request fails. The services draw their own trace ids."""
+    """The load is seeded, but the services draw their own trace ids."""
     folder = tmp_path_factory.mktemp("demo")
     printed = run(sys.executable, DEMO, "--requests", "400", "--output", folder).stdout
     spans = spans_in("".join(path.read_text() for path in (folder / "spans").iterdir()))
@@ -26,22 +29,14 @@ def demo(tmp_path_factory):
     return printed, spans
 
 
-def request_under(title, demo):
-    """The exported spans of the trace that is drawn there, and the lines of the drawing."""
-    printed, spans = demo
-    pattern = rf"(?m)^{title}.*\nTrace (\w+),.*\n\nspan .*\n((?:.+\n)+)"
-    trace_id, drawing = re.search(pattern, printed).groups()
-    return [span for span in spans if span.trace_id == trace_id], drawing.splitlines()
-
-
-def assert_whole(spans, lines, items):
-    assert tree_of(spans) == sorted(
-        [(FRONT, ""), ("GET", FRONT), (CART, "GET"), *[(f"{CART} http send", CART)] * 2]
-        + [("GET", CART), (STOCK, "GET"), ("SELECT", STOCK)] * items
-    )
-    assert len(lines) == len(spans)
-    assert [line.startswith(FRONT) for line in lines] == [True] + [False] * (len(spans) - 1)
-    assert all(re.match(r"[ │|]*[├└|`][─-] [A-Z]", line) for line in lines[1:])
+def answer_to(question, demo):
+    """Runs the command that the demo prints under a question. It prints what the demo showed."""
+    printed, _ = demo
+    typed, shown = printed.partition(f"\n{question}\n$ ")[2].split("\n", 1)
+    status, answer, _ = command(*shlex.split(typed)[1:])
+    assert status == 0
+    assert shown.startswith(answer)
+    return answer
 
 
 def test_the_demo_sets_estimates_beside_the_truth(demo):
@@ -62,20 +57,29 @@ def test_the_demo_sets_estimates_beside_the_truth(demo):
     assert not any("/health" in str(span) for span in spans)
 
 
-def test_it_draws_a_whole_ordinary_request(demo):
-    spans, lines = request_under("An ordinary request", demo)
-    (entry,) = (span for span in spans if span.parent_id is None)
-    assert entry.attributes["partial_sampler.reason"] == "whole"
-    cart = int(re.search(r"/cart/(\d+)", str(entry.attributes))[1])
-    assert_whole(spans, lines, items=1 + cart % 3)
-    assert not any(line.endswith("error") for line in lines)
+def test_one_command_tells_which_endpoint_fails_most(demo):
+    rows = answer_to("Which endpoint fails most?", demo).splitlines()
+    assert rows[1].startswith(CHECKOUT)
 
 
-def test_it_draws_a_whole_request_that_failed_in_every_service(demo):
-    spans, lines = request_under("A failed request", demo)
-    assert_whole(spans, lines, items=1)
-    failed = {re.split(r"  +", line)[-5] for line in lines if line.endswith("error")}
-    assert failed == {"frontend", "cart", "stock"}
+def test_one_command_tells_since_when(demo):
+    broke = re.search(r"At (\S+) UTC, something breaks", demo[0])[1]
+    every = int(re.search(r"--every (\d+)s", demo[0])[1])
+    first = re.search(r"T([\d:]+)Z", answer_to("Since when?", demo))[1]
+    apart = (datetime.strptime(first, "%X") - datetime.strptime(broke, "%X")).seconds
+    assert min(apart, 24 * 3600 - apart) <= every + 2
+
+
+def test_one_command_tells_what_a_failure_did_in_every_service(demo):
+    answer = answer_to("What did one such failure do in every service?", demo)
+    spans = [span for span in demo[1] if span.trace_id == answer.split()[1]]
+    cart, stock = "POST /checkout/{cart}", "POST /reserve/<int:item>"
+    path = [CHECKOUT, "POST", cart, "POST", stock, "INSERT"]
+    sends = [(f"{cart} http send", cart)] * 2
+    assert tree_of(spans) == sorted([*zip(path, ["", *path], strict=False), *sends])
+    assert answer.count(" ━") == len(spans)
+    assert set(re.findall(r"  (\w+) +\d.*━ +error", answer)) == {"frontend", "cart", "stock"}
+    assert "OperationalError: database is locked  at reserve (stock.py:" in answer
 
 
 def test_an_interrupt_leaves_no_process_behind(tmp_path):

@@ -23,6 +23,15 @@ def show(cart: int):
     return {"left": left}
 
 
+@app.post("/checkout/{cart}")
+def checkout(cart: int):
+    served.append("requests")
+    answer = requests.post(f"{os.environ['STOCK_URL']}/reserve/{10 * cart}", timeout=30)
+    if not answer.ok:
+        raise HTTPException(502, "nothing was reserved")
+    return answer.json()
+
+
 @app.get("/health")
 def health():
     return Counter(served.copy())

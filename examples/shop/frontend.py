@@ -22,10 +22,15 @@ def product(product):
 
 
 @app.get("/cart/<int:cart>")
-@app.post("/checkout/<int:cart>")
 @app.post("/refund/<int:cart>")
 def cart(cart):
     answer = requests.get(f"{os.environ['CART_URL']}/cart/{cart}", timeout=30)
+    return answer.json(), answer.status_code
+
+
+@app.post("/checkout/<int:cart>")
+def checkout(cart):
+    answer = requests.post(f"{os.environ['CART_URL']}/checkout/{cart}", timeout=30)
     return answer.json(), answer.status_code
 
 

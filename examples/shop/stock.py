@@ -1,7 +1,11 @@
-"""The back service, in Flask with SQLite. One item in 500 makes it fail, after its query."""
+"""The back service, in Flask with SQLite.
+
+One item in 500 fails to be looked up, and every reservation fails while the database is locked.
+"""
 
 import os
 import sqlite3
+import threading
 from collections import Counter
 from contextlib import closing
 
@@ -10,6 +14,7 @@ from werkzeug import run_simple
 
 app = Flask(__name__)
 served = []
+one_writer = threading.Lock()
 
 
 def query(sql, *parameters):
@@ -30,6 +35,19 @@ def stock(item):
     return {"left": left}
 
 
+@app.post("/reserve/<int:item>")
+def reserve(item):
+    served.append("requests")
+    database = sqlite3.connect(os.environ["STOCK_DATABASE"], timeout=0.03, isolation_level=None)
+    with one_writer, closing(database):
+        try:
+            database.cursor().execute("INSERT INTO reservations VALUES (?)", (item,))
+        except sqlite3.OperationalError:
+            served.append("errors")
+            raise
+    return {"reserved": item}
+
+
 @app.get("/health")
 def health():
     query("SELECT 1")
@@ -37,4 +55,6 @@ def health():
 
 
 if __name__ == "__main__":
+    with closing(sqlite3.connect(os.environ["STOCK_DATABASE"])) as database:
+        database.executescript("CREATE TABLE IF NOT EXISTS reservations (item)")
     run_simple("127.0.0.1", int(os.environ["PORT"]), app, threaded=True)

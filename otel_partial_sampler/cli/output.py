@@ -6,7 +6,7 @@ import json
 import re
 import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..text import printable
 
@@ -15,13 +15,18 @@ _WIDEST_PADDING = 72
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], align: str) -> None:
+    for line in table_lines(header, rows, align):
+        print(line)
+
+
+def table_lines(header: Sequence[str], rows: Iterable[Sequence[str]], align: str) -> Iterator[str]:
     """`align` has a `<` or a `>` for each column."""
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [min(max(map(_width, column)), _WIDEST_PADDING) for column in zip(*lines, strict=True)]
     for line in lines:
         pads = (" " * (width - _width(cell)) for cell, width in zip(line, widths, strict=True))
         cells = zip(line, pads, align, strict=True)
-        print("  ".join(c + pad if side == "<" else pad + c for c, pad, side in cells).rstrip())
+        yield "  ".join(c + pad if side == "<" else pad + c for c, pad, side in cells).rstrip()
 
 
 def use_utf8() -> None:

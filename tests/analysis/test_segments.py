@@ -130,6 +130,6 @@ def test_the_list_and_the_tree_show_one_trace_with_its_segments(job):
     assert [span["name"] for span in tree if span["depth"] == 0] == ["job"]
     tops = [span["name"] for span in tree if span["begins_segment"]]
     assert set(tops) == {"item"}
-    _, text, _ = command("traces", job, "--id", listed["trace_id"])
+    _, text, _ = command("traces", job, "--id", listed["trace_id"], "--top", 1000)
     assert text.count("[segment] item") == len(tops)
     assert "this shows spans of 346 segments" in text

@@ -1,13 +1,16 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
 
+from otel_partial_sampler.analysis.engines import shuffle
 from otel_partial_sampler.analysis.formats.records import plain_attributes
 from otel_partial_sampler.analysis.model.times import ALL_TIME
 from otel_partial_sampler.analysis.sources import SpanReader
 from otel_partial_sampler.cli import main
-from otel_partial_sampler.wire.attributes import REAL_PARENT
+from otel_partial_sampler.wire.attributes import REAL_PARENT, REASON
+from tests.support.formats import pairs
 from tests.support.synthetic import otlp_span, write
 
 MS = 10**6
@@ -42,6 +45,11 @@ def command(capsys):
         return err if status else out
 
     return command
+
+
+def drawn(printed):
+    """The lines under a waterfall's header."""
+    return printed.split("\n\n")[1].splitlines()[1:]
 
 
 def test_what_release_0_2_0_tore_apart_is_one_tree(command):
@@ -103,6 +111,10 @@ def test_those_that_lost_the_least_come_first(command, path):
         "service": "a",
         "name": "root",
         "segments": 1,
+        "whole": False,
+        "missing": 3,
+        "unanswered_calls": 0,
+        "reasons": [],
     }
 
 
@@ -112,20 +124,23 @@ def test_conditions_and_top_choose_the_traces(command, path):
 
     assert names("--top", "2") == ["whole", "explicit"]
     assert names("--where", "service=b") == ["root"]
-    assert names("--since", "2027-01-01") == []
+    assert "may have been sampled out" in command(path, "--since", "2027-01-01")
 
 
 def test_a_tree_marks_its_gaps(command, path):
     assert command(path, "--id", "AB").splitlines() == [
-        f"Trace {TORN:032x}, index 1, began 2026-01-01T10:00:00.000Z.",
+        f"Trace {TORN:032x} began 2026-01-01T10:00:00.000Z and took 10.0 ms.",
+        "It has 6 spans from 2 services, of which 1 failed.",
+        "Kept by a boost, though no span here says that it earned one.",
+        "At least 3 spans are missing.",
         "",
-        "span                           service    start  duration  weight",
-        "root                           a              0   5.00 ms       2",
-        "├─ [2 skipped] bridged         b        1.00 ms   5.00 ms       2",
-        "│  └─ child                    b        2.00 ms   5.00 ms       2",
-        "└─ boosted                     a        3.00 ms   5.00 ms       1  error",
-        "   └─ [1 skipped] re-parented  a        4.00 ms   5.00 ms       2",
-        "[1 skipped] orphan\\x1b[2J      a        5.00 ms   5.00 ms       2",
+        "span                           service    start  duration  0            10.0 ms",
+        "root                           a              0   5.00 ms  ━━━━━━━━━━",
+        "├─ [up to 2 skipped] bridged   b        1.00 ms   5.00 ms    ━━━━━━━━━━",
+        "│  └─ child                    b        2.00 ms   5.00 ms      ━━━━━━━━━━",
+        "└─ boosted                     a        3.00 ms   5.00 ms        ━━━━━━━━━━      error",
+        "   └─ [1 skipped] re-parented  a        4.00 ms   5.00 ms          ━━━━━━━━━━",
+        "[1 skipped] orphan\\x1b[2J      a        5.00 ms   5.00 ms            ━━━━━━━━━━",
     ]
 
 
@@ -142,7 +157,8 @@ def test_a_tree_as_json_and_csv_by_an_id_without_leading_zeros(command, path):
 
 def test_a_deep_chain_stays_narrow_and_a_cycle_loses_no_span(command, tmp_path):
     spans = [otlp_span(1, n, n - 1 if n > 1 else 2) for n in range(1, 3001)]
-    lines = command(write(tmp_path / "spans.jsonl", spans), "--id", "1").splitlines()[3:]
+    path = write(tmp_path / "spans.jsonl", spans)
+    lines = drawn(command(path, "--id", "1", "--top", "3000"))
     assert len(lines) == 3000
     assert "(2,998 deep) work" in lines[-1]
     assert max(map(len, lines)) < 120
@@ -152,7 +168,9 @@ def test_a_deep_chain_stays_narrow_and_a_cycle_loses_no_span(command, tmp_path):
     ("arguments", "message"),
     [
         (["--id", "a"], "2 traces begin with a"),
-        (["--id", "dd"], "no trace's id begins with dd"),
+        (["--id", "dd"], "begins with dd: the trace may have been sampled out"),
+        (["--open", "--where", "name=x"], "none to open"),
+        (["--attribute", "a"], "only with --id or --open"),
         (["--id", "ab", "--since", "2027-01-01"], "begins with ab in this time range"),
         (["--id", ".*"], "no trace id"),
         (["--id", "aa", "--where", "name=x"], "takes no --where"),
@@ -174,3 +192,75 @@ def test_a_misspelt_key_is_named(command, path):
         "traces": [],
         "warnings": ["no span has an attribute named 'servce'; did you mean 'service'?"],
     }
+
+
+def test_a_waterfall_shows_the_exception_its_place_and_key_attributes_as_text(command, tmp_path):
+    served = {"http.status_code": 500, "url.path": "/cart/7", "user.id": "ann", "other": "unseen"}
+    asked = {"db.system": "sqlite", "db.statement": "UPDATE\n  items", REASON: "error"}
+    root = otlp_span(1, 1, name="GET /cart", status="error", **served)
+    query = otlp_span(1, 2, 1, name="UPDATE", kind=3, status="error", **asked)
+    stack = '  File "/app/web.py", line 3, in cart\n  File "/app/db.py", line 9, in save\n'
+    stack += '  File "/venv/site-packages/driver.py", line 1, in execute\nOSError'
+    raised = {"type": "OSError", "message": "locked\x1b[2J\n", "stacktrace": stack}
+    event = {
+        "name": "exception",
+        "attributes": pairs({f"exception.{k}": v for k, v in raised.items()}),
+    }
+    root["scopeSpans"][0]["spans"][0]["status"]["message"] = "no cart"
+    query["scopeSpans"][0]["spans"][0]["events"] = [event]
+    arguments = write(tmp_path / "spans.jsonl", [root, query]), "--open", "--attribute", "user.id"
+
+    printed = command(*arguments)
+    assert "Kept because UPDATE in a failed." in printed
+    assert [line.rpartition("━")[2] for line in drawn(printed)] == [
+        "  error  500  /cart/7  user.id=ann",
+        "│  ! no cart",
+        "  error  UPDATE items",
+        "      ! OSError: locked\\x1b[2J\\n  at save (db.py:9)",
+    ]
+    first, second = json.loads(command(*arguments, "--format", "json"))["spans"]
+    assert first["attributes"] == {
+        "http.status_code": "500",
+        "url.path": "/cart/7",
+        "user.id": "ann",
+    }
+    assert (first["status_message"], first["exception_type"]) == ("no cart", None)
+    assert (second["reason"], second["stacktrace"]) == ("error", stack)
+
+
+def test_a_big_trace_shows_its_failure_and_each_operation_and_counts_the_rest(command, tmp_path):
+    spans = [otlp_span(1, 1, name="job")]
+    spans += [otlp_span(1, n, 1, name="query", duration=n * 1000) for n in range(2, 1002)]
+    spans += [otlp_span(1, n, n - 1, name="step", duration=5) for n in range(1002, 1502)]
+    spans += [otlp_span(1, 2000, 1501, name="cause", duration=1, status="error")]
+    spans += [otlp_span(1, 2001, 1, name="short", duration=1)]
+    path = write(tmp_path / "spans.jsonl", spans)
+    printed = command(path, "--id", "1")
+    lines = drawn(printed)
+    assert len(lines) == 200
+    assert "200 of 1,503 spans" in printed
+    assert all(any(f" {name} " in line for line in lines) for name in ("cause", "short"))
+    assert sum(map(int, re.findall(r"\((\d+) more below", printed))) == 1503 - 200
+    assert "not shown] step" in printed
+    assert len(json.loads(command(path, "--id", "1", "--format", "json"))["spans"]) == 1503
+
+
+@pytest.mark.parametrize("table_bytes", [500, 1 << 20])
+def test_the_slowest_and_the_latest_are_listed_and_opened(
+    command, tmp_path, monkeypatch, table_bytes
+):
+    monkeypatch.setattr(shuffle, "TABLE_BYTES", table_bytes)
+    spans = [otlp_span(n, 1, start=n % 7 * MS + n, duration=n * MS) for n in range(1, 21)]
+    spans += [
+        otlp_span(n, 2, 1, name="query", start=6 * MS + 30, duration=30 - n) for n in range(1, 21)
+    ]
+    path = write(tmp_path / "spans.jsonl", spans)
+
+    def ids(*options):
+        listed = json.loads(command(path, *options, "--top", "3", "--format", "json"))["traces"]
+        assert command(path, *options, "--open") == command(path, "--id", listed[0]["trace_id"])
+        return [int(trace["trace_id"], 16) for trace in listed]
+
+    assert ids("--sort", "slowest") == [20, 19, 18]
+    assert ids("--sort", "slowest", "--where", "name=query") == [1, 2, 3]
+    assert ids("--sort", "latest") == [20, 13, 6]

@@ -1,0 +1,161 @@
+"""Picks traces from an input: the first few in some order, or one by its id."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...errors import InputError
+from ..diagnostics.unmatched_filters import FilterMatches
+from ..engines import local
+from ..measures import Traces
+from ..model.arrays import Array, factorize, to_numpy
+from ..model.table import Wanted
+from ..model.times import TimeRange
+from ..query.selection import Selection
+from ..sources import SpanReader
+from ..traces.trace_batch import TraceBatch
+from .summaries import TraceSummary, assured_randomness, extents, summaries
+from .trees import Trees, turns
+from .wholeness import Verdict, Wholeness, find_wholeness
+
+Order = Literal["fullest", "slowest", "latest"]
+
+
+class Match(NamedTuple):
+    rank: tuple[int, int, str]
+    """The greatest comes first."""
+    trace: TraceSummary
+    longest: float
+    """The duration of its longest matching span, in seconds."""
+
+
+@dataclass
+class Listing:
+    matches: list[Match] = field(default_factory=list)
+    total: int = 0
+    """How many traces match, listed or not."""
+    first_spans: pa.Table | None = None
+    """The span table of the first trace."""
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Search:
+    """For the traces that have a span in the selection."""
+
+    selection: Selection
+    most: int
+    order: Order = "fullest"
+    only_whole: bool = False
+
+    @property
+    def attributes(self) -> list[str]:
+        return Traces(self.selection).attributes
+
+    def run(self, reader: SpanReader, wanted: Wanted) -> Listing:
+        measure, seen, listing = Traces(self.selection), FilterMatches(), Listing()
+        for table in local.tables(reader, wanted, self.selection.times):
+            traces = TraceBatch(table, wanted.attributes)
+            seen.add(FilterMatches.in_traces(traces, [measure]))
+            if not (matching := self.selection.matches(traces)).any():
+                continue
+            matches, total = self._best_of(Trees(traces), matching)
+            listing.total += total
+            listing.matches = self._best_among([*listing.matches, *matches])
+            if matches and matches[0] is listing.matches[0]:
+                listing.first_spans = spans_of(matches[0].trace.trace_id, table)
+        listing.warnings = [*seen.warnings(measure)]
+        if self.only_whole and not listing.warnings:
+            listing.warnings = _doubts(listing)
+        return listing
+
+    def _best_of(self, trees: Trees, matching: Array) -> tuple[list[Match], int]:
+        wholeness = find_wholeness(trees)
+        longest = trees.greatest(np.where(matching, trees.traces.duration, 0))
+        found = trees.count(matching) > 0
+        if self.only_whole:
+            found &= wholeness.meant_whole
+        first, second = self._ranks(trees, wholeness, longest)
+        ranks = pa.table({"first": first, "second": second, "id": trees.traces.trace_ids})
+        places = to_numpy(
+            pc.sort_indices(ranks, [(key, "descending") for key in ranks.column_names])
+        )
+        places = places[found[places]]
+        places = places[self._listed(trees.operation[trees.top[places]])]
+        matches = [
+            Match((int(first[at]), int(second[at]), trace.trace_id), trace, int(longest[at]) / 1e9)
+            for at, trace in zip(places, summaries(trees, wholeness, places), strict=True)
+        ]
+        return matches, int(found.sum())
+
+    def _ranks(self, trees: Trees, wholeness: Wholeness, longest: Array) -> tuple[Array, Array]:
+        """Two numbers for each trace, of which the second breaks ties."""
+        fullness = -wholeness.verdict
+        if self.order == "fullest":
+            return fullness, assured_randomness(trees)
+        start, end = extents(trees)
+        if self.order == "latest":
+            return start, fullness
+        return longest if self.selection.where else end - start, fullness
+
+    def _best_among(self, matches: list[Match]) -> list[Match]:
+        matches.sort(key=lambda match: match.rank, reverse=True)
+        operations = pa.array([repr((m.trace.service, m.trace.name)) for m in matches], pa.string())
+        return [matches[place] for place in self._listed(factorize(operations)[0])]
+
+    def _listed(self, operations: Array) -> Array:
+        """The places of the traces to list, given each one's top operation in the order of rank.
+
+        Whole traces are taken from each operation in turn, since a rare one's have low randomness.
+        """
+        if self.only_whole and self.order == "fullest":
+            return np.argsort(turns(operations), kind="stable")[: self.most]
+        return np.arange(len(operations))[: self.most]
+
+
+def _doubts(listing: Listing) -> list[str]:
+    if not listing.matches:
+        return [
+            "no such trace is known to be whole: that takes `auto` or `whole` in every service, "
+            "and the spans of all of them; without --whole, the fullest traces come first"
+        ]
+    if any(match.trace.verdict is Verdict.OPEN_ENDS for match in listing.matches):
+        return [
+            "a trace that may lack spans has a call whose other side has no span in the input: "
+            "it is whole only if that side is not instrumented"
+        ]
+    return []
+
+
+def spans_of(trace_id: str, table: pa.Table) -> pa.Table:
+    return table.filter(pc.equal(table["trace_id"], trace_id))
+
+
+def find_by_id(reader: SpanReader, trace_id: str, wanted: Wanted, times: TimeRange) -> pa.Table:
+    """The span table of the trace whose id is or begins so.
+
+    `times` says where to look, which spares a server much. The trace comes with all that it has.
+    """
+    digits = trace_id.strip().lower().removeprefix("0x")
+    if not re.fullmatch("[0-9a-f]{1,32}", digits):
+        raise InputError(f"'{trace_id}' is no trace id: it has up to 32 hex digits")
+    pattern = f"^(0{{16,}})?{digits}|^{digits:0>32}"  # Jaeger leaves out leading zeros
+    table = pa.Table.from_batches(
+        batch.filter(pc.match_substring_regex(batch["trace_id"], pattern))
+        for batch in reader.batches(wanted, times)
+    )
+    within = np.broadcast_to(times.holds(table["start"].to_numpy()), len(table))
+    found = pc.unique(table["trace_id"].filter(within)).to_pylist()
+    if not found:
+        raise InputError(
+            f"no trace's id begins with {digits}{' in this time range' * any(times)}: the trace "
+            "may have been sampled out, or lie outside this input. Logs carry the ids of dropped "
+            "traces too; to find one like it, use --where"
+        )
+    if len(found) > 1 and digits.zfill(32) not in found:
+        raise InputError(f"the ids of {len(found):,} traces begin with {digits}: give more digits")
+    return spans_of(found[0] if len(found) == 1 else digits.zfill(32), table)

@@ -1,0 +1,174 @@
+"""List the traces worth opening, or draw one as a waterfall.
+
+The list begins with the fullest traces. Its column `missing` says what each is known to lack:
+  none     nothing: `whole` or `auto` kept the trace whole
+  no sign  nothing shows a missing span, though not every dropped span leaves a sign
+  maybe    a call's other side has no span, which is right if that side is not instrumented
+  3+       at least 3 spans
+
+examples:
+  otel-partial traces spans.jsonl --whole
+  otel-partial traces spans.jsonl --where 'name=GET /cart' --sort slowest
+  otel-partial traces spans.jsonl --where status=error --open
+  otel-partial traces spans.jsonl --id 4bf92f35 --attribute user.id
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+from typing import TYPE_CHECKING, Any
+
+from ... import text
+from ...errors import InputError
+from .. import arguments as shared
+from .. import output
+from ..progress import show_progress
+from .drawing import print_waterfall
+
+if TYPE_CHECKING:
+    from ...analysis.browsing.search import Listing
+    from ...analysis.browsing.summaries import TraceSummary
+    from ...analysis.browsing.waterfall import Waterfall
+
+_MOST_TRACES, _MOST_LINES = 20, 200
+_FIELDS = (
+    *("trace_id", "index", "spans", "gaps", "errors", "start", "duration", "service", "name"),
+    *("segments", "whole", "missing", "unanswered_calls", "reasons"),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_input(parser)
+    parser.add_argument("--id", help="draw the trace whose id is, or begins, so")
+    parser.add_argument("--open", action="store_true", help="draw the first trace of the list")
+    parser.add_argument(
+        "--whole",
+        action="store_true",
+        help="only traces that `whole` or a boost kept, and that seem to lack no span",
+    )
+    shared.add_selection(parser)
+    parser.add_argument(
+        "--sort",
+        choices=("fullest", "slowest", "latest"),
+        default="fullest",
+        help="with --where, slowest goes by the matching spans; default: fullest",
+    )
+    parser.add_argument(
+        "--top",
+        metavar="N",
+        type=int,
+        help=f"how many traces to list ({_MOST_TRACES}), or spans to draw ({_MOST_LINES})",
+    )
+    parser.add_argument(
+        "--attribute",
+        metavar="KEY",
+        action="append",
+        default=[],
+        help="draw this attribute too, beside URLs, queries and status codes; may be repeated",
+    )
+    shared.add_format(parser, "csv")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ...analysis.browsing.attributes import wanted_to_draw, wanted_to_list
+    from ...analysis.browsing.search import Search, find_by_id
+    from ...analysis.browsing.waterfall import Waterfall
+    from ...analysis.query.selection import Selection
+    from ...analysis.sources import SpanReader
+
+    selection = Selection.parse(arguments.where, since=arguments.since, until=arguments.until)
+    draws = arguments.open or arguments.id is not None
+    if arguments.top is not None and arguments.top < 1:
+        raise InputError("--top must be at least 1")
+    if arguments.id is not None and (selection.where or arguments.whole):
+        raise InputError("--id shows all of one trace, so it takes no --where or --whole")
+    if arguments.attribute and not draws:
+        raise InputError("--attribute goes only with --id or --open")
+    most = 1 if draws else arguments.top or _MOST_TRACES
+    search = Search(selection, most, order=arguments.sort, only_whole=arguments.whole)
+    wanted = (wanted_to_draw if draws else wanted_to_list)(search.attributes + arguments.attribute)
+
+    with show_progress() as progress:
+        reader = SpanReader(arguments.paths, arguments.strict, progress)
+        if arguments.id is None:
+            listing = search.run(reader, wanted)
+            spans, warnings = listing.first_spans, reader.log.warnings + listing.warnings
+        else:
+            spans = find_by_id(reader, arguments.id, wanted, selection.times)
+            warnings = reader.log.warnings
+
+    if not draws:
+        _print_listing(listing, arguments, warnings)
+    elif spans is None:
+        output.print_warnings(warnings)
+        raise InputError("no kept trace matches, so there is none to open")
+    else:
+        _print_trace(Waterfall(spans, wanted.attributes), arguments, warnings)
+    output.print_warnings(warnings)
+
+
+def _print_listing(listing: Listing, arguments: argparse.Namespace, warnings: list[str]) -> None:
+    listed = [_trace_fields(match.trace) for match in listing.matches]
+    if arguments.format == "json":
+        output.print_json({"traces": listed, "warnings": warnings})
+    elif arguments.format == "csv":
+        rows = (fields | {"reasons": " ".join(fields["reasons"])} for fields in listed)
+        output.print_csv(_FIELDS, (row.values() for row in rows))
+    elif not listed:
+        print("No kept trace matches. Traces that did may have been sampled out.")
+    else:
+        _print_table(listing, with_match=arguments.sort == "slowest" and bool(arguments.where))
+
+
+def _print_table(listing: Listing, with_match: bool) -> None:
+    rows = [
+        {
+            "trace_id": trace.trace_id,
+            "start": _trace_fields(trace)["start"],
+            "duration": text.format_seconds(trace.duration),
+            **({"match": text.format_seconds(longest)} if with_match else {}),
+            "spans": f"{trace.spans:,}",
+            "errors": f"{trace.errors:,}",
+            "missing": ("none", "no sign", "maybe", f"{trace.missing:,}+")[trace.verdict],
+            "kept for": ",".join(trace.reasons) or "-",
+            "service": trace.service,
+            "name": trace.name,
+        }
+        for _, trace, longest in listing.matches
+    ]
+    align = "<<" + ">" * (4 + with_match) + "<<<"
+    output.print_table(list(rows[0]), (list(row.values()) for row in rows), align)
+    if more := listing.total - len(rows):
+        sys.stdout.flush()
+        print(f"({more:,} more with --top {listing.total})", file=sys.stderr)
+
+
+def _print_trace(waterfall: Waterfall, arguments: argparse.Namespace, warnings: list[str]) -> None:
+    """Programs get every span, whatever --top says."""
+    trace = _trace_fields(waterfall.trace)
+    if arguments.format == "table":
+        print_waterfall(waterfall, arguments.top or _MOST_LINES, arguments.attribute)
+        return
+    columns = waterfall.columns(arguments.attribute)
+    if arguments.format == "csv":
+        columns["attributes"] = [json.dumps(own) if own else "" for own in columns["attributes"]]
+        output.print_csv(list(columns), zip(*columns.values(), strict=True))
+    else:
+        rows = zip(*columns.values(), strict=True)
+        spans = [dict(zip(columns, row, strict=True)) for row in rows]
+        output.print_json({"trace": trace, "spans": spans, "warnings": warnings})
+
+
+def _trace_fields(trace: TraceSummary) -> dict[str, Any]:
+    from ...analysis.browsing.wholeness import Verdict
+    from ...analysis.model.times import format_time
+
+    fields = trace._asdict() | {
+        "index": trace.trace_index,
+        "start": format_time(trace.start, precision=10**6),
+        "duration": trace.duration,
+        "whole": {Verdict.WHOLE: True, Verdict.MISSING: False}.get(trace.verdict),
+    }
+    return {name: fields[name] for name in _FIELDS}
