@@ -22,6 +22,7 @@ from .decision.plan_sampler import PlanSampler
 from .fleet.link import Link
 from .internals import provider_using, wrap_processors
 from .internals.forks import is_uwsgi_master, reseed_after_unseen_fork
+from .pitfalls.variables import warn_of_misspelt_variables
 from .processor import PartialSpanProcessor
 from .service import service_of
 from .watcher import Watcher
@@ -53,6 +54,8 @@ class PartialSampler(PlanSampler):
     ) -> None:
         if service is not None and not (isinstance(service, str) and service):
             raise ValueError(f"service must be a name such as 'cart', not {service!r}")
+        if seed is None:  # A simulation's samplers are many, and are not set up by variables.
+            warn_of_misspelt_variables()
         self._service, self._seeks_service = service, service is None
         self._clock = clock
         self._wants_processor = False

@@ -35,7 +35,7 @@ def test_children_forked_amid_sampling_neither_hang_nor_share_their_draws(tmp_pa
     thresholds, draws = zip(*(line.split(";") for line in result.stdout.split()), strict=True)
     assert thresholds == ("th:0",) * FORKS
     assert len(set(draws)) == FORKS
-    assert result.stderr == ""
+    assert [line for line in result.stderr.splitlines() if "Add shared=NAME" not in line] == []
 
 
 def test_a_process_exits_with_spans_open_and_a_policy_file_watched(tmp_path):

@@ -134,6 +134,7 @@ class _Fleet(SpanProcessor):
         ]
         for sampler in self._samplers:
             sampler._blind_spots.spans_left = 0  # The result has its own warnings.
+            sampler._leaks.is_watching = sampler._processes.is_new = False
         self._processors = [PartialSpanProcessor(self) for _ in policies]
         for processor in self._processors:
             processor._requests = RequestBuffer(_FaultsOnly())

@@ -13,7 +13,10 @@ from opentelemetry.util.types import Attributes
 from ...policy.language.matching import NO_SURROUNDINGS
 from ...policy.language.model import Parent
 from ...policy.running.plan import Plan
+from ...wire.threshold import NEVER
 from ..internals import STATE_IS_RESULT, current_span_fields
+from ..pitfalls.leaked_contexts import LONG_TRACE, LeakedContexts
+from ..pitfalls.short_lived_processes import ShortLivedProcesses
 from .blind_spots import BlindSpots
 from .candidates import enlist
 from .floors import apply_floor, inherited_floor
@@ -23,7 +26,7 @@ from .state import SpanState
 from .surroundings import called_by, surroundings_of
 
 _NOTHING: Any = MappingProxyType({})
-_INTERNAL = SpanKind.INTERNAL
+_INTERNAL, _CLIENT = SpanKind.INTERNAL, SpanKind.CLIENT
 _KEEP, _RECORD = Decision.RECORD_AND_SAMPLE, Decision.RECORD_ONLY  # An enum lookup is slow.
 
 
@@ -34,6 +37,7 @@ class PlanSampler(Sampler):
         self._log = plan.log
         self._local_traces = LocalTraces(seed, plan.clock, plan.log)
         self._pressure = self._local_traces.pressure
+        self._leaks, self._processes = LeakedContexts(plan.log), ShortLivedProcesses()
         self._is_set_up = False
         self._run(plan)
 
@@ -43,6 +47,13 @@ class PlanSampler(Sampler):
     @abstractmethod
     def _finish_set_up(self) -> None:
         """Is called for each new trace until it sets `_is_set_up`."""
+
+    def _check_for_leak(
+        self, context: Context | None, parent: SpanState | None, name: str, kind: SpanKind | None
+    ) -> None:
+        subtree = parent.subtree if parent is not None else None
+        is_excluded = subtree is not None and subtree.threshold == NEVER
+        self._leaks.check_request(context, name, kind, is_excluded=is_excluded)
 
     def should_sample(
         self,
@@ -76,6 +87,14 @@ class PlanSampler(Sampler):
                     self._plan.policy, trace_id, parent_id, relation, parent, flags
                 )
                 parent = trace.caller
+
+            # A request that has a parent in this process may be a sign of a leaked context.
+            # Instrumentations make it an internal span, and only a server's spans have a scheme.
+            if kind is _INTERNAL:
+                if attributes and ("url.scheme" in attributes or "http.scheme" in attributes):
+                    self._check_for_leak(parent_context, parent, name, SpanKind.SERVER)
+            elif kind is not _CLIENT and relation == "local":
+                self._check_for_leak(parent_context, parent, name, kind)
 
             plan = self._plan
             state.trace = trace
@@ -136,6 +155,10 @@ class PlanSampler(Sampler):
                 if not self._pressure.processors and branch.dropped > 10:
                     self._log.warn("Boosts do nothing without a PartialSpanProcessor.")
                 decision = _RECORD
+            if trace.spans_started > LONG_TRACE:
+                self._leaks.check_recorded(parent_context, parent_id, name, kind)
+            if self._processes.is_new:
+                self._processes.note_first_span(plan)
             if self._blind_spots.spans_left:
                 state.start = self._blind_spots.started(
                     name, attributes or _NOTHING, relation, state.surroundings

@@ -1,0 +1,1 @@
+"""Logs when the application or its deployment makes a valid policy do something else."""
