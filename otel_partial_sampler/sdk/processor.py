@@ -12,6 +12,7 @@ from .decision.candidates import BoostCandidate
 from .decision.state import SpanState
 from .ending.boosts import apply_boosts
 from .ending.exporting import as_exported, boosted_context, fit_for_collector, with_weight
+from .ending.numbering import Numbering
 from .ending.requests import Held, RequestBuffer
 from .internals import (
     DeferredSpan,
@@ -43,6 +44,7 @@ class PartialSpanProcessor(ForwardingProcessor):
         super().__init__(next)
         self._log = QuietLog()
         self._requests = RequestBuffer(self._log)
+        self._numbering = Numbering()
         list(export_queues(next))  # A queue that cannot be read is logged now, at set-up.
 
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
@@ -101,6 +103,8 @@ class PartialSpanProcessor(ForwardingProcessor):
                     span = as_exported(span, context, state, own)
                 if attribute := trace.policy.weight_attribute:
                     span = with_weight(span, attribute, trace.randomness)
+                if context.trace_flags & 1:
+                    span = self._numbering.numbered(span, state)
                 inherited = trace.inherited
                 if inherited and not OUR_KEYS.issuperset(inherited):
                     span = fit_for_collector(span)

@@ -15,7 +15,7 @@ from opentelemetry.trace import Link, StatusCode
 
 from otel_partial_sampler import PartialSpanProcessor
 from tests.support.processes import serving
-from tests.support.sdk import Service, caller, id_of
+from tests.support.sdk import Service, caller, id_of, without_serial
 
 POLICY = {
     "probability": "1/4",
@@ -73,7 +73,10 @@ def test_thresholds_ancestry_and_links_arrive_intact(transport, monkeypatch):
 
     scopes = [s for r in requests for resource in r.resource_spans for s in resource.scope_spans]
     spans = {span.name: span for scope in scopes for span in scope.spans}
-    assert {n: (s.trace_state, int(s.parent_span_id.hex(), 16)) for n, s in spans.items()} == {
+    assert {
+        n: (without_serial(s.trace_state), int(s.parent_span_id.hex(), 16))
+        for n, s in spans.items()
+    } == {
         "request": ("ot=th:8,pts=r:3;p:2;b:1;dr:1,acme=1", 0xCA11),
         "query": (f"ot=th:c,pts=r:3;p:2;a:{id_of(request):016x};d:1,acme=1", id_of(request)),
         "rare failure": ("ot=th:8,pts=r:3;p:6;b:1,acme=1", id_of(request)),

@@ -8,7 +8,7 @@ from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanE
 from opentelemetry.trace import StatusCode
 
 from otel_partial_sampler import PartialSpanProcessor
-from tests.support.sdk import Clock, Service, caller, headers_of, id_of, weight
+from tests.support.sdk import Clock, Service, caller, entries, headers_of, id_of, weight
 
 
 def fail(span):
@@ -35,7 +35,7 @@ def test_an_error_is_kept_with_its_local_call_path_and_nothing_else():
     assert spans["query"].parent.span_id == id_of(work)
     assert spans["work"].parent.span_id == id_of(request)
     assert spans["query"].attributes == {"db": "x", "partial_sampler.reason": "error"}
-    assert spans["query"].context.trace_state["pts"] == "r:0;p:6;d:2;b:0"
+    assert entries(spans["query"])["pts"] == "r:0;p:6;d:2;b:0"
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_two_processors_export_the_same_and_charge_once():
         for _ in range(100):
             fail(service.start())
         service.provider.shutdown()
-        return [[s.context.trace_state for s in e] for e in (service.spans, second._finished_spans)]
+        return [[entries(s) for s in e] for e in (service.spans, second._finished_spans)]
 
     (alone, _), (first, second) = run(1), run(2)
     assert len(alone) > 3

@@ -29,7 +29,7 @@ from opentelemetry.trace import (
 from otel_partial_sampler import PartialSampler, PartialSpanProcessor
 from otel_partial_sampler.sdk.internals import DeferredSpan
 from tests.support.processes import run
-from tests.support.sdk import Clock, Ids, Service, caller, trace_id_with, weight
+from tests.support.sdk import Clock, Ids, Service, caller, entries, trace_id_with, weight
 
 ERRORS = "1e-15,errors=1"
 ALL_BOOSTED = {"probability": 1e-15, "boost": {"match": {"name": "*"}}}
@@ -77,7 +77,7 @@ def tracing(policy=ERRORS, *, watched=False, sampler=None, **options):
 def described(span):
     """All that an exporter can read. `repr` tells 1 from True, and keeps the attributes' order."""
     parts = [span, *span.events, *span.links]
-    fields = list(span.context.trace_state.items())
+    fields = list(entries(span).items())
     return [
         (type(span), span.name, span.kind, span.start_time, span.end_time, fields),
         [context and context[:4] for context in (span.context, span.parent)],
@@ -510,7 +510,7 @@ def test_a_callers_flags_and_tracestate_are_passed_on_as_by_the_sdk(flags):
             headers = caller("acme=1", index=index)
             headers["traceparent"] = headers["traceparent"][:-2] + flags
             span = service.start(parent=headers)
-            yield span.context[:4], dict(span.context.trace_state), span.parent[:4]
+            yield span.context[:4], entries(span), span.parent[:4]
 
     assert list(contexts(False)) == list(contexts(True))
 

@@ -21,7 +21,7 @@ from otel_partial_sampler.policy.language.implied import (
 )
 from otel_partial_sampler.sdk.internals import wrap_processors
 from tests.sdk.test_boosts import fail, weights
-from tests.support.sdk import Clock, Service, headers_of, id_of, weight
+from tests.support.sdk import Clock, Service, entries, headers_of, id_of, weight
 
 POLICY = "1/4,errors=1,keep=request"
 
@@ -282,7 +282,7 @@ def test_two_processors_export_the_same_and_charge_once(nested):
             if number % 3 == 0:
                 service.provider.force_flush()
             fail(request)
-        return [[s.context.trace_state for s in e] for e in (service.spans, second._finished_spans)]
+        return [[entries(s) for s in e] for e in (service.spans, second._finished_spans)]
 
     (alone, _), (first, second) = run(1), run(2)
     assert len(alone) > 20

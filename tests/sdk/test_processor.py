@@ -13,7 +13,7 @@ from opentelemetry.trace import StatusCode, set_span_in_context
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from otel_partial_sampler import PartialSampler, PartialSpanProcessor
-from tests.support.sdk import Service, caller, headers_of, id_of, weight
+from tests.support.sdk import Service, caller, headers_of, id_of, weight, without_serial
 
 SKIPPED, REAL_PARENT = "partial_sampler.skipped_spans", "partial_sampler.real_parent_id"
 
@@ -135,7 +135,10 @@ def others(tracestate):
 
 
 OURS = "ot=th:c,pts=r:3;p:2"
-FULL = [*vendors(7, 123), "last=" + "x" * 103]  # With OURS, these make 1,024 characters.
+FULL = [
+    *vendors(7, 123),
+    "last=" + "x" * 83,
+]  # With OURS and its `sn`: 1,024 characters.
 LEVEL_2_KEYS = ("7up", "a@", "a@@b", "a@1", "t" * 242 + "@s", "t@" + "s" * 15)
 LEVEL_1 = ["7up@acme=1", "t" * 241 + "@" + "s" * 14 + "=1", "k" * 256 + "=1"]
 
@@ -156,7 +159,8 @@ def test_what_the_collector_rejects_is_shed_from_the_span_and_stays_in_headers(r
     service = Service("1/4")
     span = service.start(parent=caller(",".join(received)))
     span.end()
-    assert service.spans[0].context.trace_state.to_header() == ",".join([OURS, *exported])
+    header = without_serial(service.spans[0].context.trace_state.to_header())
+    assert header == ",".join([OURS, *exported])
     assert others(headers_of(span)["tracestate"]) == received
 
 

@@ -237,7 +237,7 @@ def test_a_kept_span_names_itself_in_the_header_only():
     span = service.start()
     assert headers_of(span)["tracestate"] == f"ot=th:c,pts=r:3;p:2;a:{id_of(span):016x}"
     span.end()
-    assert service.spans[0].context.trace_state.to_header() == "ot=th:c,pts=r:3;p:2"
+    assert entries(service.spans[0]) == {"ot": "th:c", "pts": "r:3;p:2"}
 
 
 def test_a_dropped_span_names_its_nearest_kept_ancestor():

@@ -17,7 +17,7 @@ from tests.support.captures import (
     steady,
     write,
 )
-from tests.support.sdk import Clock, Service, headers_of
+from tests.support.sdk import Clock, Service, headers_of, without_serial
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def exported_by_the_sdk(spans, policy, randomness):
         (
             s.context.span_id,
             s.parent.span_id if s.parent else 0,
-            s.context.trace_state.to_header(),
+            without_serial(s.context.trace_state.to_header()),
             tuple(sorted((key, str(value)) for key, value in s.attributes.items())),
         )
         for service in services.values()
@@ -83,7 +83,7 @@ def test_the_output_is_what_real_tracers_export(capture, tmp_path):
         (
             int(s["spanId"], 16),
             int(s.get("parentSpanId", "0"), 16),
-            re.sub(";rv:.{14}", "", s["traceState"]),
+            re.sub(";rv:.{14}", "", without_serial(s["traceState"])),
             tuple(sorted((a["key"], *a["value"].values()) for a in s.get("attributes", ()))),
         )
         for s in output
@@ -185,7 +185,9 @@ def test_the_output_has_all_that_was_captured(capture, tmp_path):
     _, captured = one = span(1, 1, traceState="vendor=x,ot=th:0", **fields)
     simulate(capture([one]), "1", "--output", tmp_path / "out")
     (written,) = read(tmp_path / "out")
-    assert re.fullmatch(r"ot=th:0;rv:\w{14},pts=r:\d+;p:0,vendor=x", written["traceState"])
+    assert re.fullmatch(
+        r"ot=th:0;rv:\w{14},pts=r:\d+;p:0;sn:\w{16},vendor=x", written["traceState"]
+    )
     assert all(written[key] == captured[key] for key in (*fields, "traceId", "endTimeUnixNano"))
 
 

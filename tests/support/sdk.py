@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 
 from opentelemetry.context import Context
 from opentelemetry.sdk.resources import Resource
@@ -106,8 +107,13 @@ def caller(tracestate=None, *, index=3, sampled=True, span_id=0xCA11):
     return headers if tracestate is None else {**headers, "tracestate": tracestate}
 
 
+def without_serial(text):
+    """A tracestate without its serial number, whose series is random."""
+    return re.sub(r";sn:[0-9a-f]{16}", "", text)
+
+
 def entries(span):
-    return dict(span.get_span_context().trace_state)
+    return {key: without_serial(text) for key, text in span.get_span_context().trace_state.items()}
 
 
 def is_kept(span):

@@ -31,6 +31,7 @@ from ...policy.language.model import Policy
 from ...policy.running import floors
 from ...policy.running.limit import Limit
 from ...sdk.decision.state import SpanState
+from ...sdk.ending.numbering import Numbering
 from ...sdk.ending.requests import RequestBuffer
 from ...sdk.processor import PartialSpanProcessor
 from ...sdk.propagator import PartialPropagator
@@ -138,6 +139,7 @@ class _Fleet(SpanProcessor):
         self._processors = [PartialSpanProcessor(self) for _ in policies]
         for processor in self._processors:
             processor._requests = RequestBuffer(_FaultsOnly())
+            processor._numbering = Numbering(seed=random.getrandbits(64))
         self._propagator = PartialPropagator()
         self._exports: list[Export] = []
         self._ended: dict[tuple[int, int], tuple[int, ReadableSpan]] = {}

@@ -1,7 +1,7 @@
 """Reads a column of tracestates with one call of `read_sampling` for each distinct form.
 
-Tracestates differ from span to span only in an ancestor's id, a randomness, a stamp and other
-vendors' entries. Without those, a million spans share a few hundred forms.
+Tracestates differ from span to span only in a serial number, an ancestor's id, a randomness, a
+stamp and other vendors' entries. Without those, a million spans share a few hundred forms.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ...wire import serial
 from ...wire.exported import ATTRIBUTE_WEIGHT, Sampling, read_sampling
 from ...wire.ot import Ot, parse_ot
 from ...wire.stamp import MARKER
@@ -40,6 +41,8 @@ class Tracestates:
     cut_ancestor: Array
     cut_randomness: Array
     cut_stamp: Array
+    serial: Array
+    """The digits of each span's serial number, or 0."""
 
     def take(self, rows: Array) -> "Tracestates":
         return replace(
@@ -48,6 +51,7 @@ class Tracestates:
             cut_ancestor=self.cut_ancestor[rows],
             cut_randomness=self.cut_randomness[rows],
             cut_stamp=self.cut_stamp[rows],
+            serial=self.serial[rows],
         )
 
     def column(self, read: Callable[[Sampling], object], dtype: type = bool) -> Array:
@@ -82,10 +86,13 @@ class Tracestates:
 def read_tracestates(
     tracestates: pa.ChunkedArray, *, attribute_weights: bool = True
 ) -> Tracestates:
-    state, distinct = factorize(tracestates)
+    # Serial numbers make all texts distinct, so they are cut out first.
+    chunks = [_cut_own(chunk, serial.MARKER) for chunk in tracestates.chunks if len(chunk)]
+    serials = np.concatenate([np.zeros(0, np.uint64), *(numbers for _, numbers in chunks)])
+    state, distinct = factorize(pa.chunked_array([texts for texts, _ in chunks], pa.string()))
     distinct, ancestors = _cut_digits(distinct, ";a:", 16)
     distinct, randomness = _cut_digits(distinct, "rv:", 14)
-    distinct, stamps = _cut_stamps(distinct)
+    distinct, stamps = _cut_own(distinct, MARKER)
     shape, distinct = factorize(distinct)
     form, distinct = factorize(_without_other_vendors(distinct))
     texts = distinct.to_pylist()
@@ -95,7 +102,12 @@ def read_tracestates(
     forms: dict[_Form, int] = {}
     form = np.array([forms.setdefault(_read_form(t), len(forms)) for t in texts], np.intp)[form]
     return Tracestates(
-        list(forms), form[shape][state], ancestors[state], randomness[state], stamps[state]
+        forms=list(forms),
+        form=form[shape][state],
+        cut_ancestor=ancestors[state],
+        cut_randomness=randomness[state],
+        cut_stamp=stamps[state],
+        serial=serials,
     )
 
 
@@ -134,14 +146,14 @@ def _cut_digits(texts: pa.StringArray, marker: str, count: int) -> tuple[pa.Stri
     return cut, numbers
 
 
-def _cut_stamps(texts: pa.StringArray) -> tuple[pa.StringArray, Array]:
-    """Another vendor's entry may have the same marker, in front of ours."""
-    markers = text_bytes(texts)[0].tobytes().count(MARKER.encode())
+def _cut_own(texts: pa.StringArray, marker: str) -> tuple[pa.StringArray, Array]:
+    """Cuts 16 digits out of `pts`. Another vendor's entry may have the same marker, in front."""
+    markers = text_bytes(texts)[0].tobytes().count(marker.encode())
     if not markers:
         return texts, np.zeros(len(texts), np.uint64)
-    if markers > pc.sum(pc.match_substring(texts, MARKER)).as_py():
+    if markers > pc.sum(pc.match_substring(texts, marker)).as_py():
         texts = _without_other_vendors(texts)
-    return _cut_digits(texts, MARKER, 16)
+    return _cut_digits(texts, marker, 16)
 
 
 def _without_other_vendors(tracestates: pa.StringArray) -> pa.StringArray:

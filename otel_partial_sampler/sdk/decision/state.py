@@ -13,6 +13,7 @@ from ...policy.language.model import Parent, Policy
 from ...policy.running.plan import ReadyRule
 from ...wire.ot import Ot, format_ot
 from ...wire.pts import Above, Prospect, format_pts
+from ...wire.serial import Serial, with_serial
 from ...wire.stamp import MARKER, hash_in
 from ...wire.threshold import NEVER, index_of, mixed
 from ...wire.tracestate import with_ours
@@ -164,6 +165,8 @@ class SpanState(LazyTraceState, DropResult):
     """The span is the entry, and its trace's randomness reaches the floor."""
     caller_prospect = Prospect.NONE
     """On the stand-in for a dropped caller, what its header said."""
+    serial: Serial | None = None
+    """Given as the span is exported."""
 
     __slots__ = (
         "ancestor",
@@ -234,6 +237,10 @@ class SpanState(LazyTraceState, DropResult):
         return pts + MARKER + trace.stamp if trace.caller_of(self.parent_id) else pts
 
     def format_entries(self) -> dict[str, str]:
+        entries = self._unnumbered_entries()
+        return with_serial(entries, self.serial) if self.serial and self.kept else entries
+
+    def _unnumbered_entries(self) -> dict[str, str]:
         trace, threshold, candidate = self.trace, self.threshold, self.candidate
         if self.kept:
             if self.dropped_ancestors or self.parent_id == trace.parent_id:
@@ -262,11 +269,8 @@ class SpanState(LazyTraceState, DropResult):
         return self.entries_with(None, pts)
 
     def is_final(self) -> bool:
-        """A kept span's text changes as it is judged, and a local root's as spans are dropped."""
-        if not self.kept:
-            return True
-        candidate = self.candidate
-        return self.parent_id != self.trace.parent_id and (candidate is None or candidate.ended)
+        """A kept span's text changes until its export, and a local root's as spans are dropped."""
+        return not self.kept or (self.serial is not None and self.parent_id != self.trace.parent_id)
 
     def entries_with(self, threshold: int | None, pts: str) -> dict[str, str]:
         """The whole tracestate, given its `th` and `pts`."""

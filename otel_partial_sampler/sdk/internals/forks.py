@@ -10,7 +10,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-_known_pid = os.getpid()
+known_pid = os.getpid()
+"""This process's id, as of the last fork that was noticed. Reading it takes no system call."""
 
 
 def is_uwsgi_master() -> bool:
@@ -21,7 +22,7 @@ def is_uwsgi_master() -> bool:
     uwsgi = sys.modules.get("uwsgi")
     try:
         if uwsgi is None:  # the interpreter is starting, as under opentelemetry-instrument
-            return "uwsgi" in sys.builtin_module_names and os.getpid() == _known_pid
+            return "uwsgi" in sys.builtin_module_names and os.getpid() == known_pid
         if uwsgi.masterpid():
             return bool(uwsgi.masterpid() == os.getpid())
         return bool(uwsgi.worker_id() == 0)
@@ -34,7 +35,7 @@ def reseed_after_unseen_fork() -> None:
 
     Workers that repeat each other's ids would have their spans counted as duplicates.
     """
-    if os.getpid() != _known_pid:
+    if os.getpid() != known_pid:
         _note_fork()
         random.seed()
 
@@ -58,8 +59,8 @@ def call_in_uwsgi_workers(function: Callable[[], None]) -> None:
 
 
 def _note_fork() -> None:
-    global _known_pid
-    _known_pid = os.getpid()
+    global known_pid
+    known_pid = os.getpid()
 
 
 if hasattr(os, "register_at_fork"):
