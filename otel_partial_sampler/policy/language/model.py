@@ -17,6 +17,9 @@ DEFAULT_LIMIT = 100.0
 DEFAULT_SPLIT_AFTER = 256
 """Spans that a segment may start in one process, where a limit applies and no number is given."""
 
+PER_SERVICE = "per service"
+"""As `shared`: the processes of each service share, through Redis only. No name has a space."""
+
 
 class SpanStart(NamedTuple):
     """What a policy function is told about a span."""

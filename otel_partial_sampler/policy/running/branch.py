@@ -1,7 +1,6 @@
 """The running state of one quota (the default, a rule, a boost or `root`), with its limit."""
 
 import threading
-from collections.abc import MutableSequence
 from zlib import crc32
 
 from opentelemetry.trace import SpanKind
@@ -11,10 +10,9 @@ from ..language.jaeger import PerOperation
 from ..language.keys import key_reader, keys_of
 from ..language.matching import NO_SURROUNDINGS, Attributes, Surroundings
 from ..language.model import DEFAULT_LIMIT, Extra, Function, Parent, Quota, SpanStart
-from .each import CELLS, Each
-from .fair_share import FairShare
+from .budgets import BudgetName, Budgets
+from .each import Each, memory_of
 from .limit import Clock, Limit
-from .shared import shared_cells
 
 _MAX_OPERATIONS = 2000  # as in Jaeger's own clients
 
@@ -24,9 +22,10 @@ _in_function = threading.local()
 
 class Branch:
     def __init__(
-        self, label: str, quota: Quota, clock: Clock, log: QuietLog, shared: str | None = None
+        self, quota: Quota, budgets: Budgets, name: BudgetName, log: QuietLog
     ) -> None:
-        self.label = label
+        """The name's `part` is the label that `check` and the metrics give this branch."""
+        self.label, clock = name.part, budgets.clock
         self.quota = quota
         self.follows_parent = quota.probability == "parent"
         self.ceiling = quota.probability if isinstance(quota.probability, float) else 1.0
@@ -36,22 +35,21 @@ class Branch:
         self.has_function = self._function is not None
         self._fallback = Limit(DEFAULT_LIMIT, clock)
         self._log = log
-        self._shared = shared
         self.keys = keys_of(quota)
         self._key = key_reader(self.keys)
-        self.limit = self.shares = None
+        # Processes share a limit only if it has the same value: a debt is in seconds, so one from
+        # 1/h would stop 500/s for hours. Likewise, they share counts only of the same keys.
+        keys = f"{crc32(repr(self.keys).encode()):08x}"
+        self.limit = self.shares = self.each = None
         if quota.limit:
-            # Each limit has its own cells. A debt is in seconds, so one from a limit of 1/h would
-            # silence 500/s for hours.
-            cells = self._cells(f"{quota.limit:.12g}", 2)
-            self.limit = Limit(quota.limit, clock, cells, gentle=bool(self.keys))
+            part = f"{self.label}-{quota.limit:.12g}"
+            self.limit = budgets.limit(name._replace(part=part), quota.limit, bool(self.keys))
             if self.keys and not quota.each:
-                self.shares = FairShare(quota.limit, clock)
-        self.each = None
+                self.shares = budgets.shares(name._replace(part=f"{part}-{keys}"), quota.limit)
         if quota.each:
-            # Processes that count by other keys must not meet in one table.
-            name = f"each-{quota.each:.12g}-{crc32(repr(self.keys).encode()):08x}"
-            self.each = Each(quota.each, clock, self._cells(name, CELLS), isinstance(quota, Extra))
+            part = f"{self.label}-each-{quota.each:.12g}-{keys}"
+            counts = budgets.counts(name._replace(part=part), memory_of(quota.each))
+            self.each = Each(quota.each, clock, counts, is_extra=isinstance(quota, Extra))
 
         self.fixed = None if self.limit or self.each or self._function else self.ceiling
         """The probability, if it is the same for every span."""
@@ -135,19 +133,6 @@ class Branch:
             return self._fallback.admit(1.0)
         finally:
             _in_function.active = False
-
-    def _cells(self, name: str, count: int) -> MutableSequence[float] | None:
-        if self._shared is None:
-            return None
-        try:
-            return shared_cells(f"{self._shared}-{self.label}-{name}", count)
-        except OSError as error:
-            self._log.warn(
-                "The limit %r cannot be shared, so it holds for each process alone: %s.",
-                self._shared,
-                error,
-            )
-            return None
 
 
 class LowerBounds:

@@ -5,6 +5,9 @@ and caps it at 1, so every key that is lowered at all keeps the same number of s
 alone holds the total, so a poor count here can be unfair, but cannot bias or overspend.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from math import log
 from zlib import crc32
 
 from .limit import Clock
@@ -13,16 +16,36 @@ _MAX_KEYS = 2048
 _POOLS = 1024  # further keys are hashed into this many pools, and share their counts
 
 
-class FairShare:
+def memory_of(per_second: float) -> float:
+    """The seconds in which counts fade by a factor of e: long enough to see the rare keys."""
+    return _half_life(per_second) / log(2)
+
+
+def _half_life(per_second: float) -> float:
+    return min(max(1000 / per_second, 2), 60)
+
+
+class Shares(ABC):
+    @abstractmethod
+    def rarity(self, key: Hashable, spans: float) -> float:
+        """Counts the spans, and says how many times rarer than the busiest their key is."""
+
+    @abstractmethod
+    def take_over_from(self, old: "Shares") -> None:
+        """Continues with the counts of an earlier policy, where that is possible."""
+
+
+class FairShare(Shares):
+    """Counts the spans of one process."""
+
     def __init__(self, per_second: float, clock: Clock) -> None:
         self._clock = clock
-        self._half_life = min(max(1000 / per_second, 2), 60)  # long enough to see the rare keys
+        self._half_life = _half_life(per_second)
         self._decayed_at = clock()
         self._counts: dict[int, float] = {}  # by hash, so that long keys take no room
         self._busiest = 0.0
 
-    def rarity(self, key: object, spans: float) -> float:
-        """Counts the spans, and says how many times rarer than the busiest their key is."""
+    def rarity(self, key: Hashable, spans: float) -> float:
         if abs(self._clock() - self._decayed_at) > self._half_life:
             self._decay()
         counts = self._counts
@@ -36,9 +59,10 @@ class FairShare:
             return 1.0
         return self._busiest / count if count else 1.0
 
-    def take_over_from(self, old: "FairShare") -> None:
-        self._counts, self._busiest = old._counts.copy(), old._busiest
-        self._decayed_at = old._decayed_at
+    def take_over_from(self, old: Shares) -> None:
+        if isinstance(old, FairShare):
+            self._counts, self._busiest = old._counts.copy(), old._busiest
+            self._decayed_at = old._decayed_at
 
     def _decay(self) -> None:
         then, self._decayed_at = self._decayed_at, self._clock()

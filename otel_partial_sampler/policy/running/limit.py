@@ -1,8 +1,9 @@
-"""A limit that holds through bursts, and never makes a hard drop.
+"""`limit`: above so many spans a second, probabilities fall until about that many are kept.
 
-Each span runs up a debt of its *probability*, kept or not, which time pays off at the limit. So no
-decision feeds back into a later probability, and counts stay unbiased. Up to one second's worth of
-debt is free; beyond that, probabilities fall exponentially until spending equals the limit.
+This is a leaky bucket that is charged each span's *probability*, whether the span is kept or not.
+So no decision changes a later probability, and counts stay unbiased. The bucket's level is called
+the debt, in seconds of the limit. Up to one second of debt lowers nothing. Above that, probabilities
+are multiplied by a throttle that falls exponentially with the debt, and never reaches 0.
 
 Over any period, the spans expected exceed the limit times the period by at most
 
@@ -16,8 +17,8 @@ from math import exp, log, sqrt
 
 Clock = Callable[[], float]
 
-_PAID_AT, _LAST_READ = 0, 1
-_TINY = 2.0**-56
+_PAID_AT, _LAST_READ, LIMIT_CELLS = range(3)
+TINY = 2.0**-56
 ALMOST_ONE = 1 - 2.0**-32
 """The probability of the last span before sampling sets in, which then says that it was rounded up.
 Without that sign, a sample that lost all later spans would pass for exact."""
@@ -63,7 +64,7 @@ class Limit:
         cells[_LAST_READ] = now
         debt = cells[_PAID_AT] - now
         if debt > self._last_free:
-            throttle = rarity * exp((self._free - debt) / self._slope) + _TINY
+            throttle = rarity * exp((self._free - debt) / self._slope) + TINY
             if throttle < 1.0:
                 probability *= throttle
             elif probability == 1.0 and throttle < self._step:
@@ -84,7 +85,7 @@ class Limit:
         return exp(min(self._free - self.debt, 0.0) / self._slope)
 
     def resume(self, throttle: float, debt: float) -> None:
-        """Takes over running traffic, for which a fresh free second would be a burst."""
+        """Starts at an earlier limit's throttle, so that a reload does not pass a second's worth."""
         debt = self._free - self._slope * log(throttle) if throttle < 1 else min(debt, self._free)
         if debt > self.debt:
             now = self._cells[_LAST_READ] = self._clock()

@@ -22,6 +22,7 @@ from ..language.jaeger import PerOperation
 from ..language.keys import attribute_keys, reads_caller
 from ..language.matching import Attributes, Matcher, Surroundings, is_for_service
 from ..language.model import (
+    PER_SERVICE,
     Boost,
     Extra,
     Match,
@@ -33,7 +34,7 @@ from ..language.model import (
 from . import floors
 from .boosts import ready_boost, spans_needed
 from .branch import Branch
-from .limit import Clock
+from .budgets import BudgetName, Budgets
 
 _NO_SPLIT = sys.maxsize
 
@@ -46,8 +47,9 @@ class ReadyRule(NamedTuple):
 
 class Plan:
     def __init__(
-        self, policy: Policy, clock: Clock, log: QuietLog, service: str | None = None
+        self, policy: Policy, budgets: Budgets, log: QuietLog, service: str | None = None
     ) -> None:
+        clock = budgets.clock
         self.policy, self.clock, self.log = policy, clock, log
         self.service = service
         """The name of the service that runs it, if known. A sampler that learns it plans anew."""
@@ -56,7 +58,9 @@ class Plan:
         self.branches: list[Branch] = []
 
         def branch(label: str, quota: Quota) -> Branch:
-            self.branches.append(Branch(label, quota, clock, log, policy.shared))
+            sharers = service if policy.shared == PER_SERVICE else None
+            name = BudgetName(policy.shared, sharers, part=label)
+            self.branches.append(Branch(quota, budgets, name, log))
             return self.branches[-1]
 
         self.default = branch("default", policy)

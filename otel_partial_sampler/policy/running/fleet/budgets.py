@@ -1,0 +1,67 @@
+"""Makes the limits and counts of a sampler that has Redis, and lists those that are in use."""
+
+from collections.abc import Hashable
+from functools import partial
+from weakref import WeakValueDictionary
+
+from ....log import QuietLog
+from ..budgets import BudgetName, Budgets
+from ..counts import Counts
+from ..fair_share import Shares, memory_of
+from ..limit import Clock, Limit
+from .counts import FleetCounts, Published
+from .limit import FleetLimit
+
+_SHORTEST_MEMORY = 5.0  # seconds. Counts arrive once a second, so a shorter one would be noisy.
+
+
+class FleetBudgets(Budgets):
+    """A reloaded policy gets the same objects for the parts that have not changed."""
+
+    def __init__(self, clock: Clock, log: QuietLog) -> None:
+        super().__init__(clock, log)
+        self._limits: WeakValueDictionary[BudgetName, FleetLimit] = WeakValueDictionary()
+        self._counts: WeakValueDictionary[BudgetName, FleetCounts] = WeakValueDictionary()
+
+    def in_use(self) -> list[Published]:
+        references = *self._limits.valuerefs(), *self._counts.valuerefs()  # safe across threads
+        return [part for reference in references if (part := reference()) is not None]
+
+    def limit(self, name: BudgetName, per_second: float, gentle: bool) -> Limit:
+        on_host = partial(super().limit, name, per_second, gentle)
+        if name.shared is None:
+            return on_host()
+        limit = FleetLimit(per_second, self.clock, gentle=gentle, name=name, on_host=on_host)
+        return self._limits.setdefault(name, limit)
+
+    def counts(self, name: BudgetName, memory: float) -> Counts:
+        if name.shared is None:
+            return super().counts(name, memory)
+        counts = FleetCounts(
+            name,
+            max(memory, _SHORTEST_MEMORY),
+            self.clock,
+            on_host=partial(super().counts, name, memory),
+        )
+        return self._counts.setdefault(name, counts)
+
+    def shares(self, name: BudgetName, per_second: float) -> Shares:
+        if name.shared is None:
+            return super().shares(name, per_second)
+        counts = FleetCounts(name, max(memory_of(per_second), _SHORTEST_MEMORY), self.clock)
+        return _FleetShares(self._counts.setdefault(name, counts), self.clock)
+
+
+class _FleetShares(Shares):
+    """Fair shares in which a key is rare only if it is rare in the whole fleet."""
+
+    def __init__(self, counts: FleetCounts, clock: Clock) -> None:
+        self._counts, self._clock = counts, clock
+
+    def rarity(self, key: Hashable, spans: float) -> float:
+        count = self._counts.add(key, spans, self._clock()).spans
+        return max(self._counts.busiest / count, 1.0) if count else 1.0
+
+    def take_over_from(self, old: Shares) -> None:
+        if isinstance(old, _FleetShares):
+            self._counts.take_over_from(old._counts)
