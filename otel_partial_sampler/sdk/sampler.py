@@ -15,6 +15,7 @@ from ..policy.language.short_form import unquoted
 from ..policy.loading import PolicySource, load
 from ..policy.loading.feeds import Feed, feed_of
 from ..policy.running.branch import Branch
+from ..policy.running.budgets import Budgets
 from ..policy.running.limit import Clock
 from ..policy.running.plan import Plan
 from . import metrics
@@ -57,12 +58,15 @@ class PartialSampler(PlanSampler):
         if seed is None:  # A simulation's samplers are many, and are not set up by variables.
             warn_of_misspelt_variables()
         self._service, self._seeks_service = service, service is None
-        self._clock = clock
         self._wants_processor = False
         self._watcher: Watcher | None = None
         self._link = _link_from_variable() if redis is None else Link(redis) if redis else None
         self._policy = Policy(limit=DEFAULT_LIMIT)
-        super().__init__(Plan(self._policy, clock, QuietLog(), service), seed)
+        log = QuietLog()
+        self._budgets = (
+            _fleet_budgets(self._link, clock, log) if self._link else Budgets(clock, log)
+        )
+        super().__init__(Plan(self._policy, self._budgets, log, service), seed)
         self.update(policy)
         metrics.observe(self, meter_provider)
         if self._link:
@@ -134,7 +138,7 @@ class PartialSampler(PlanSampler):
     def _plan_anew(self) -> None:
         """A watcher may bring a policy just as the first span brings the name, hence the loop."""
         while self._plan.policy is not self._policy or self._plan.service != self._service:
-            plan = Plan(self._policy, self._clock, self._log, self._service)
+            plan = Plan(self._policy, self._budgets, self._log, self._service)
             plan.take_over_from(self._plan)
             self._run(plan)
 
@@ -158,6 +162,15 @@ class RateLimitingSampler(PartialSampler):
 
     def __init__(self, spans_per_second: float, *, clock: Clock = time.monotonic) -> None:
         super().__init__({"limit": str(spans_per_second)}, clock=clock)
+
+
+def _fleet_budgets(link: Link, clock: Clock, log: QuietLog) -> Budgets:
+    from ..policy.running.fleet.budgets import FleetBudgets
+    from .fleet.budgets import BudgetExchange
+
+    budgets = FleetBudgets(clock, log)
+    link.exchanges.append(BudgetExchange(budgets))
+    return budgets
 
 
 def _link_from_variable() -> Link | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from otel_partial_sampler import PartialSampler
-from otel_partial_sampler.policy.running import each, shared
+from otel_partial_sampler.policy.running import counts, shared
 from tests.support.sdk import Clock, Service, is_kept, weight
 from tests.support.traffic import Traffic
 
@@ -78,7 +78,7 @@ def test_a_limit_holds_when_every_span_has_a_new_key(sharing):
     assert kept.count < 100 * 20 + 400
     assert kept.is_unbiased_for(40_000)
     if not sharing:
-        assert len(traffic.sampler._plan.default.each._cells) <= each.CELLS
+        assert len(traffic.sampler._plan.default.each.counts._cells) <= counts.CELLS
 
 
 def test_workers_share_each_keys_allowance(group):

@@ -193,7 +193,7 @@ def test_the_output_has_all_that_was_captured(capture, tmp_path):
 
 def test_a_shared_limit_on_this_host_is_left_alone(capture, monkeypatch):
     opened = []
-    cells = "otel_partial_sampler.policy.running.branch.shared_cells"
+    cells = "otel_partial_sampler.policy.running.budgets.shared_cells"
     monkeypatch.setattr(cells, lambda name, count: opened.append(name))
     simulate(capture([span(1, 1)]), "limit=5/s,shared=live")
     assert opened == []

@@ -21,9 +21,7 @@ _in_function = threading.local()
 
 
 class Branch:
-    def __init__(
-        self, quota: Quota, budgets: Budgets, name: BudgetName, log: QuietLog
-    ) -> None:
+    def __init__(self, quota: Quota, budgets: Budgets, name: BudgetName, log: QuietLog) -> None:
         """The name's `part` is the label that `check` and the metrics give this branch."""
         self.label, clock = name.part, budgets.clock
         self.quota = quota

@@ -34,6 +34,9 @@ class KeyCount(NamedTuple):
 class Counts(ABC):
     """Every count falls by a factor of e in `memory` seconds."""
 
+    lags = False
+    """Whether other processes' spans are counted a second or so late."""
+
     def __init__(self, memory: float, fresh_for: float) -> None:
         self.memory = memory
         self.fresh_for = fresh_for

@@ -89,7 +89,9 @@ class Each:
         room = oldest / (count or 1.0)
         if room < 1.0:
             allowance = max(self._full * (1 - counts.left(age)), self._least)
-            room = _toward_power(max(room * room, allowance / count))
+            room = max(room * room, allowance / count)
+            if not counts.lags:  # Late counts are some percent off already.
+                room = _toward_power(room)
         if oldest < count + 1.0:  # The next span would not be kept whole.
             room = min(room, ALMOST_ONE)
 

@@ -2,8 +2,8 @@
 
 This is a leaky bucket that is charged each span's *probability*, whether the span is kept or not.
 So no decision changes a later probability, and counts stay unbiased. The bucket's level is called
-the debt, in seconds of the limit. Up to one second of debt lowers nothing. Above that, probabilities
-are multiplied by a throttle that falls exponentially with the debt, and never reaches 0.
+the debt, in seconds of the limit. Up to one second of debt lowers nothing. Above that, each
+probability is multiplied by a throttle, which falls exponentially with the debt and is never 0.
 
 Over any period, the spans expected exceed the limit times the period by at most
 
@@ -85,7 +85,7 @@ class Limit:
         return exp(min(self._free - self.debt, 0.0) / self._slope)
 
     def resume(self, throttle: float, debt: float) -> None:
-        """Starts at an earlier limit's throttle, so that a reload does not pass a second's worth."""
+        """Starts at an earlier limit's throttle, so that a reload brings no burst."""
         debt = self._free - self._slope * log(throttle) if throttle < 1 else min(debt, self._free)
         if debt > self.debt:
             now = self._cells[_LAST_READ] = self._clock()

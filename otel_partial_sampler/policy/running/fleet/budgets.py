@@ -12,7 +12,7 @@ from ..limit import Clock, Limit
 from .counts import FleetCounts, Published
 from .limit import FleetLimit
 
-_SHORTEST_MEMORY = 5.0  # seconds. Counts arrive once a second, so a shorter one would be noisy.
+_SHORTEST_MEMORY = 2.5  # seconds. Counts arrive once a second, so a shorter one would be noisy.
 
 
 class FleetBudgets(Budgets):
@@ -24,8 +24,10 @@ class FleetBudgets(Budgets):
         self._counts: WeakValueDictionary[BudgetName, FleetCounts] = WeakValueDictionary()
 
     def in_use(self) -> list[Published]:
-        references = *self._limits.valuerefs(), *self._counts.valuerefs()  # safe across threads
-        return [part for reference in references if (part := reference()) is not None]
+        """Another thread may be adding to them, which `valuerefs` allows and `values` does not."""
+        limits = [reference() for reference in self._limits.valuerefs()]
+        counts = [reference() for reference in self._counts.valuerefs()]
+        return [*filter(None, limits), *filter(None, counts)]
 
     def limit(self, name: BudgetName, per_second: float, gentle: bool) -> Limit:
         on_host = partial(super().limit, name, per_second, gentle)
@@ -37,12 +39,10 @@ class FleetBudgets(Budgets):
     def counts(self, name: BudgetName, memory: float) -> Counts:
         if name.shared is None:
             return super().counts(name, memory)
-        counts = FleetCounts(
-            name,
-            max(memory, _SHORTEST_MEMORY),
-            self.clock,
-            on_host=partial(super().counts, name, memory),
-        )
+        if memory < _SHORTEST_MEMORY:  # A process without Redis must not use the same file.
+            name, memory = name._replace(part=f"{name.part}-slower"), _SHORTEST_MEMORY
+        on_host = partial(super().counts, name, memory)
+        counts = FleetCounts(name, memory, self.clock, on_host=on_host)
         return self._counts.setdefault(name, counts)
 
     def shares(self, name: BudgetName, per_second: float) -> Shares:

@@ -72,6 +72,8 @@ class FleetCounts(Counts):
     their counts are taken to rise and fall with this process's, which so keeps its last share.
     """
 
+    lags = True
+
     def __init__(
         self,
         name: BudgetName,
@@ -94,7 +96,7 @@ class FleetCounts(Counts):
         self._others: dict[str, _Others] = {}
         self._held: dict[str, _Others] = {}
         self._unlisted = 0.0
-        self.started_at = self.fleet_started_at = self._settled_at = self._forked_until = clock()
+        self.started_at = self.fleet_started_at = self._settled_at = clock()
         self.read_at = self.used_at = -inf
         self._interval = 1.0
         self.busiest = 0.0
@@ -182,7 +184,7 @@ class FleetCounts(Counts):
         """What to add to the fleet's counts, by id.
 
         What we publish fades until our next turn, while our true count does not. So we publish a
-        little more, which makes it right on average: 18% more, if a turn is a third of the memory.
+        little more, which makes it right on average: 27% more, if a turn is half of the memory.
         """
         ahead = self._interval / self.seconds_counted(self._interval)
         found = {}
@@ -191,6 +193,10 @@ class FleetCounts(Counts):
             if (missing := due - self._now(own.published, now)) > due / 1000 > 1e-9:
                 found[own.id] = missing
         return dict(nlargest(_MOST_INCREMENTS, found.items(), key=lambda item: item[1]))
+
+    def has_new_keys(self, increments: Mapping[str, float]) -> bool:
+        """Whether these could make the fleet's table longer than any reading."""
+        return self.most_keys == MAX_KEYS and not increments.keys() <= self._others.keys()
 
     def note_published(self, increments: Mapping[str, float], now: float) -> None:
         for own in list(self._own.values()):
@@ -226,11 +232,11 @@ class FleetCounts(Counts):
         self._others, self.read_at = others, now
         self.busiest = max(reading.counts.values(), default=0.0)
         self._interval = max(min(len(others) / _KEYS_READ_PER_SECOND, self.memory / 8), 1.0)
-        if not now < self._forked_until:
+        if not self.is_young(now):
             self._on_host = None
 
     def note_failure(self) -> None:
-        """A process that has never had a reading shares with its host, as it would without Redis."""
+        """A process that has never had a reading shares with its host, as without Redis."""
         if self.read_at == -inf and self._on_host is None and self._open_on_host:
             self._on_host = self._open_on_host()
 
@@ -245,7 +251,7 @@ class FleetCounts(Counts):
             spans, appeared_at, _ = others.get(own.id) or (0.0, own.appeared_at, 0.0)
             others[own.id] = _Others(spans + self._now(own.counted, now), appeared_at, 0.0)
         self._own, self._others = {}, others
-        self.started_at, self._forked_until = now, now + _YOUNG_SECONDS
+        self.started_at = now
         if self._on_host is None and self._open_on_host:
             self._on_host = self._open_on_host()
 

@@ -23,7 +23,7 @@ _RAREST, _NEVER_LOWERED = 32, 33
 _BINS = range(_NEVER_LOWERED + 1)
 _PRESENCE = "presence"  # Each process keeps its count of this key at 1.
 
-_SHORTEST_MEMORY, _SPANS_IN_MEMORY = 3.0, 8.0
+_SHORTEST_MEMORY, _SPANS_IN_MEMORY = 2.0, 8.0
 _FIRST_SHARE = 0.1  # of the limit, until Redis first answers or fails
 _LEAST_SHARE = 0.1  # of an equal share, so that a process that was idle can work through an outage
 _LEAST_REST = 0.05  # of the limit, for the other spans when those never lowered exceed it
