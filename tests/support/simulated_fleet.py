@@ -71,8 +71,9 @@ class SimulatedFleet:
                 arrival += self._gap(per_second / together)
             self.now = poll
             if poll >= end:
-                return kept
+                break
             self.poll(process)
+        return kept
 
     def start_span(self, process, name, kept):
         result = process.sampler.should_sample(_ROOT, self.random.getrandbits(128), name)
