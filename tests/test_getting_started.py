@@ -15,8 +15,7 @@ def test_the_page_leads_from_a_flask_app_to_a_number(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
     steps = [step.replace("8080", port) for step in blocks(PAGE, "sh") if "pip install" not in step]
-    serve, send, from_file, whole, failed, from_table = steps
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    serve, send, count, failed, whole = steps
     (tmp_path / "app.py").write_text(blocks(PAGE, "python")[0] + "\nimport random; random.seed(1)")
     path = {"PATH": f"{INSTRUMENT.parent}{os.pathsep}{os.environ['PATH']}"}
     log = tmp_path / "flask.log"
@@ -34,11 +33,7 @@ def test_the_page_leads_from_a_flask_app_to_a_number(tmp_path):
         printed = run("bash", "-ec", step.strip() + " --format json", cwd=tmp_path, **path).stdout
         return json.loads(printed[printed.index("{") :])
 
-    def rows_of(step):
-        return {row["group"]["name"]: row for row in answer_to(step)["rows"]}
-
-    rows = rows_of(from_file)
-    assert rows_of(from_table) == rows
+    rows = {row["group"]["name"]: row for row in answer_to(count)["rows"]}
     assert rows["GET /checkout"]["estimate"] == rows["GET /checkout"]["sampled"] == 2
     products = rows["GET /product/<int:number>"]
     assert products["sampled"] < 300

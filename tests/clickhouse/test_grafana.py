@@ -8,7 +8,7 @@ from otel_partial_sampler.analysis import estimate
 from tests.support.captures import command
 from tests.support.manual import ROOT, blocks
 
-PAGE = ROOT / "docs" / "clickhouse.md"
+PAGE = ROOT / "docs" / "dashboards.md"
 PANEL = (ROOT / "examples" / "grafana-panel.sql").read_text("utf-8")
 MACROS = {
     "$__timeInterval(Timestamp)": "toStartOfInterval(toDateTime(Timestamp), INTERVAL 20 second)",

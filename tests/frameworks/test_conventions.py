@@ -11,7 +11,8 @@ import pytest
 from tests.support.processes import run
 
 ROOT = Path(__file__).parents[2]
-FIRST_EXAMPLE = re.search(r"(?s)```yaml\n(.*?)```", (ROOT / "docs/boosts.md").read_text())[1]
+BOOSTS = (ROOT / "docs/policies.md").read_text("utf-8").partition("## Boosts")[2]
+FIRST_EXAMPLE = re.search(r"(?s)```yaml\n(.*?)```", BOOSTS)[1]
 SERVERS, CLIENT = {"flask": 2, "fastapi": 2}, {"requests": 4}
 ONE_PAGE = {"flask": 1, "fastapi": 1}
 
