@@ -62,7 +62,7 @@ benchmarks: $(VENV)/test.installed .peers/java
 		$(BIN)/python benchmarks/$$name.py || exit; done
 
 clean:
-	rm -rf .venv* .peers demo-output spans.jsonl capture.jsonl *.chdb tests/peers/node/node_modules
+	rm -rf .venv* .peers demo-output spans.jsonl capture.jsonl incident.jsonl *.chdb tests/peers/node/node_modules
 
 $(VENV)/created:
 	$(PYTHON) -m venv $(VENV)

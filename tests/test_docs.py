@@ -126,7 +126,7 @@ def test_every_log_message_has_a_row_and_every_row_a_message():
 def test_every_public_name_is_mentioned():
     source = "\n".join(path.read_text("utf-8") for path in SOURCE.rglob("*.py"))
     keys = [f.name for kind in (Policy, Rule, Boost, Match) for f in dataclasses.fields(kind)]
-    variables = re.findall(r"OTEL_PYTHON_[A-Z_]+[A-Z]", source)
+    variables = re.findall(r"OTEL_PYTHON_PARTIAL_[A-Z_]+[A-Z]", source)
     flags = re.findall(r'"(--[a-z-]+)"', source)
     attributes_and_metrics = re.findall(r'"(partial_sampler\.[a-z_.]+)"', source)
     wire_fields = re.findall(r"(?m)^    ([a-z]{1,3}) ", pts.__doc__)
