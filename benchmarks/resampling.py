@@ -48,8 +48,8 @@ class Population(NamedTuple):
         keys = list(zip(map(index_of, randomness.tolist()), entries, strict=True))
         states = {key: _tracestate(*key) for key in set(keys)}
         columns = {
-            "trace_id": _hex_ids(self.draw[rows] + 1, randomness),
-            "span_id": _hex_ids(rows + 1),
+            "trace_id": hex_ids(self.draw[rows] + 1, randomness),
+            "span_id": hex_ids(rows + 1),
             "parent_id": pa.repeat("", len(rows)),
             "trace_state": pa.array([states[key] for key in keys], pa.string()),
             **{name: spans[name] for name in UNCHANGED},
@@ -91,6 +91,6 @@ def _tracestate(index, pts):
     return f"ot=th:{encode(threshold)},pts={format_pts(*pts._replace(trace_index=index))}"
 
 
-def _hex_ids(*words):
+def hex_ids(*words):
     digits = hexlify(np.column_stack(words).astype(">u8").tobytes())
     return pa.array(np.frombuffer(digits, f"S{16 * len(words)}")).cast(pa.string())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 from ..errors import InputError
 from ..extras import naming_the_extra
 from .engines import local
+from .engines.answer import EstimateJob
 from .engines.job import Job
 from .measures import choose
 from .model.progress import Progress, silent
@@ -34,6 +35,7 @@ def estimate(
     from_: Texts = (),
     to: Texts = (),
     share: Texts = (),
+    of: str | None = None,
     since: Time | None = None,
     until: Time | None = None,
     every: str | timedelta | None = None,
@@ -43,17 +45,20 @@ def estimate(
 ) -> Result:
     """Estimates what a measure would give on all spans, from those that were sampled.
 
-    `measure` is `spans`, `traces`, `calls`, `duration` or `depth`, or a function from a list of
-    one trace's spans to a number, or to a mapping from keys to numbers. `source` is one or more
-    files, folders, globs or URLs such as `jaeger://HOST:PORT`, or a Spark DataFrame in the
-    ClickHouse exporter's columns. With `spark`, that session's executors read the files. The other
-    options are the command's; `since="1h"` and `since=timedelta(hours=1)` count back from now.
+    `measure` is `spans`, `traces`, `calls`, `duration`, `depth`, or `sum`, which adds up the
+    attribute `of`. It can also be a function from a list of one trace's spans to a number, or to a
+    mapping from keys to numbers.
+
+    `source` is one or more files, folders, globs or URLs such as `jaeger://HOST:PORT`, or a Spark
+    DataFrame in the ClickHouse exporter's columns. With `spark`, that session's executors read the
+    files. The other options are the command's; `since="1h"` and `since=timedelta(hours=1)` count
+    back from now.
 
     Raises `InputError` for input that cannot be read, and for options that make no sense.
     """
     selection = Selection.parse(where, by, since, until, every)
     conditions = {"without": without, "from": from_, "to": to, "share": share}
-    job = Job([choose(measure, selection, conditions)], assume_probability)
+    job = EstimateJob(choose(measure, selection, conditions, of), assume_probability)
     return run(job, source, strict, spark)
 
 

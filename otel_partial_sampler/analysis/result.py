@@ -24,6 +24,8 @@ class Row:
     """The sampled traces that they are in."""
     few_traces: bool
     """The row is not exact and rests on fewer than 30 traces."""
+    dominated: bool | None = None
+    """For `sum` only: a few spans dominate the row, so the truth may lie outside its interval."""
 
 
 @dataclass(frozen=True)
@@ -47,4 +49,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """As the command's JSON has it. JSON has no infinity, so an open `high` is None."""
         rows = [vars(row) | {"high": row.high if isfinite(row.high) else None} for row in self.rows]
+        for row in rows:
+            if row["dominated"] is None:
+                del row["dominated"]
         return {"rows": rows, "input": asdict(self.input), "warnings": list(self.warnings)}

@@ -5,6 +5,7 @@ measures:
   traces    traces with a matching span
   calls     the service graph; with --from and --to, calls over any number of hops
   duration  total, mean and percentiles of matching spans
+  sum       total of the attribute that --of names, such as tokens or bytes
   depth     mean depth of the traces with a matching span
 
 A key is service, name, kind, status, caller or an attribute. A condition is KEY=VALUE or
@@ -13,6 +14,7 @@ KEY!=VALUE, where * stands for any text, or a comparison such as 'duration>500ms
 examples:
   otel-partial estimate spans spans.jsonl --by service,name
   otel-partial estimate spans spans.jsonl --by service --share status=error
+  otel-partial estimate sum spans.jsonl --of gen_ai.usage.input_tokens --by service
   otel-partial estimate calls spans.jsonl --from service=frontend --to service=stock
   otel-partial estimate spans clickhouse://HOST/DATABASE --since 1h --by service
   otel-partial estimate spans --by service --every 1m --sql
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
     from ..analysis import Result, Row
 
 _FIELDS = ("statistic", "estimate", "stderr", "low", "high", "sampled", "traces", "few_traces")
+_MOST_DIGITS = 1e15
+"""A float holds no more."""
 _UNITS = {"count": text.format_count, "seconds": text.format_seconds, "number": text.format_number}
 
 
@@ -50,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_conditions(parser, "--without", "traces: only those in which no span meets this")
     shared.add_conditions(parser, "--from", "calls: what an ancestor of the span must meet")
     shared.add_conditions(parser, "--to", "calls: what the span itself must meet")
+    parser.add_argument("--of", metavar="ATTRIBUTE", help="sum: the attribute to add up")
     shared.add_assumed_probability(parser)
     shared.add_format(parser, "csv")
     where_it_runs = parser.add_mutually_exclusive_group()
@@ -57,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--engine", choices=("local", "spark", "clickhouse"), help="default: local"
     )
     where_it_runs.add_argument(
-        "--sql", action="store_true", help="spans, duration: print a ClickHouse query instead"
+        "--sql", action="store_true", help="spans, duration, sum: print a ClickHouse query instead"
     )
     parser.add_argument("--master", metavar="URL", help="the Spark master; default: local[*]")
     parser.set_defaults(refuse=parser.error)
@@ -68,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.refuse("the following arguments are required: PATH")
 
     from ..analysis import api
-    from ..analysis.engines.job import Job
+    from ..analysis.engines.answer import EstimateJob
     from ..analysis.measures import MEASURES, choose
     from ..analysis.query.selection import Selection
 
@@ -79,8 +84,8 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.where, by, arguments.since, arguments.until, arguments.every
     )
     options = {name: getattr(arguments, name) for name in ("share", "without", "from", "to")}
-    measure = choose(arguments.measure, selection, options)
-    job = Job([measure], arguments.assume_probability)
+    measure = choose(arguments.measure, selection, options, arguments.of)
+    job = EstimateJob(measure, arguments.assume_probability)
     if arguments.sql or arguments.engine == "clickhouse":
         from ..analysis.engines import clickhouse
     with _spark_session(arguments) as spark, show_progress() as progress:
@@ -98,10 +103,13 @@ def run(arguments: argparse.Namespace) -> None:
         output.print_json(result.to_dict())
     elif arguments.format == "csv":
         rows = result.to_dict()["rows"]
-        cells = ([*row["group"].values(), *(row[name] for name in _FIELDS)] for row in rows)
-        output.print_csv([*measure.keys, *_FIELDS], cells)
+        fields = [*_FIELDS, "dominated"] if arguments.of else _FIELDS
+        cells = ([*row["group"].values(), *(row[name] for name in fields)] for row in rows)
+        output.print_csv([*measure.keys, *fields], cells)
     elif arguments.share:
         _print_table(result, measure.keys, "share", text.format_share)
+    elif arguments.of:
+        _print_table(result, measure.keys, arguments.of, _amount_format(result.rows))
     else:
         _print_table(result, measure.keys, arguments.measure, _UNITS[measure.unit])
     output.print_warnings(result.warnings)
@@ -117,29 +125,49 @@ def _spark_session(arguments: argparse.Namespace) -> AbstractContextManager[Any]
     return nullcontext()
 
 
+def _amount_format(rows: Sequence[Row]) -> Callable[[float], str]:
+    """Tokens are whole, and money has at least its cents."""
+    whole = all(float(row.estimate).is_integer() for row in rows)
+
+    def show(amount: float) -> str:
+        if not abs(amount) < _MOST_DIGITS:
+            return f"{amount:.6g}"
+        if whole:
+            return text.format_count(amount)
+        return f"{amount:,.2f}" if abs(amount) >= 1 else f"{amount:.3g}"
+
+    return show
+
+
 def _print_table(
     result: Result, keys: Sequence[str], title: str, show: Callable[[float], str]
 ) -> None:
+    matched = any(row.traces or row.estimate for row in result.rows)
     labels = [*keys, "statistic"] if len({row.statistic for row in result.rows}) > 1 else keys
+    no_value = "(none)" if matched else "(any)"
     widest_high = max((len(show(r.high)) for r in result.rows if r.low < r.high), default=0)
 
     def cells(row: Row) -> list[str]:
-        group = ["(none)" if value is None else value for value in row.group.values()]
+        group = [no_value if value is None else value for value in row.group.values()]
         low, high = show(row.low), show(row.high)
         is_percentile = row.statistic.removeprefix("p").isdecimal()
         if row.low < row.high and not (is_percentile and low == high):
             interval = f"{low} to {high:>{widest_high}}"
         else:
             interval = low if row.few_traces or is_percentile else "exact"
+        notes = {"few traces": row.few_traces, "a few spans dominate": row.dominated}
         return [
             *[*group, row.statistic][: len(labels)],
-            show(max(row.estimate, 0)),
+            show(row.estimate if row.low < 0 else max(row.estimate, 0)),
             interval,
             text.format_count(row.sampled),
-            "few traces" if row.few_traces else "",
+            ", ".join(note for note, applies in notes.items() if applies),
         ]
 
     header = [*labels, title, "95% interval", "sampled", ""]
-    output.print_table(header, map(cells, result.rows), "<" * len(labels) + ">>><")
+    if result.rows:
+        output.print_table(header, map(cells, result.rows), "<" * len(labels) + ">>><")
+    else:
+        print("Nothing matches.")
     spans, traces = result.input.spans, result.input.traces
     print(f"\nRead {text.counted(spans, 'span')} in {text.counted(traces, 'trace')}.")

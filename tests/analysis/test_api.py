@@ -81,9 +81,9 @@ def test_an_attribute_that_no_span_has_is_pointed_out(path):
 
 @pytest.mark.parametrize("measure", ["spans", "traces", "calls", "duration", "depth", len])
 def test_nothing_matches(path, measure):
-    assert estimate(measure, path, where="name=other", by="name").rows == []
-    counts = measure in ("spans", "traces", len)
-    assert values(estimate(measure, path, where="name=other")) == [(0,)] * counts
+    for by in ((), "name"):
+        rows = estimate(measure, path, where="name=other", by=by).rows
+        assert [(row.estimate, row.high) for row in rows] == [(0, 0)] * (measure != "depth")
 
 
 def test_the_share_of_calls(path):

@@ -63,7 +63,8 @@ def assert_same(found, expected):
 def measure_of(name, options):
     options = {key.rstrip("_"): value for key, value in options.items()}
     chosen = {key: options.pop(key) for key in ("where", "by", "since", "every") if key in options}
-    return choose(name, Selection.parse(**chosen), options)
+    of = options.pop("of", None)
+    return choose(name, Selection.parse(**chosen), options, of)
 
 
 def test_every_measure_agrees_with_the_local_engine(spark, paths):
@@ -104,6 +105,13 @@ def test_a_caller_gets_its_name_from_another_partition(spark, tmp_path):
     assert (edge.group, edge.estimate) == ({"from": "front", "to": "back"}, 50)
     rows = estimate("spans", paths, by="caller", spark=spark).rows
     assert {row.group["caller"]: row.estimate for row in rows} == {"front": 50, None: 1}
+
+
+def test_no_match_is_the_same_answer(spark, paths):
+    question = {"where": "duration>1h", "by": "service"}
+    found = estimate("spans", paths, spark=spark, **question)
+    assert found.rows[0].estimate == 0 < found.rows[0].high
+    assert_same(found, estimate("spans", paths, **question))
 
 
 def test_a_users_function_runs_on_the_executors(spark, paths):

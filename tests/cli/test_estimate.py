@@ -78,9 +78,10 @@ def test_json_has_the_documented_fields(command, path):
     }
 
 
-def test_csv_has_a_header_even_without_rows(command, path):
+def test_csv_has_a_header_even_without_rows(command, path, tmp_path):
+    no_calls = write(tmp_path / "one.jsonl", [otlp_span(1, 1)])
     header = "from,to,statistic,estimate,stderr,low,high,sampled,traces,few_traces"
-    assert command("calls", path, "--where", "name=x", "--format", "csv").out == header + "\n"
+    assert command("calls", no_calls, "--format", "csv").out == header + "\n"
     (row,) = csv.DictReader(io.StringIO(command("calls", path, "--format", "csv").out))
     assert [row[key] for key in ("to", "estimate", "few_traces")] == ["back", "48", "true"]
 

@@ -9,7 +9,7 @@ import pytest
 from tests.support.captures import as_json, command
 from tests.support.clickhouse import in_any_order_of_summing
 from tests.support.jobs import export, run_job
-from tests.support.mixed_spans import ODD_KEY, ODD_VALUES, mixed_spans
+from tests.support.mixed_spans import NO_NUMBERS, NUMBERS, ODD_KEY, ODD_VALUES, mixed_spans
 from tests.support.synthetic import SECOND, otlp_span
 
 QUESTIONS = [
@@ -23,6 +23,10 @@ QUESTIONS = [
     "duration",
     "duration --by service,ratio --every 1m --where status=error",
     "duration --where duration=1h",
+    "spans --by name --every 1m --where status=error --where duration>1h",
+    "sum --of code",
+    "sum --of ratio --by service,cached --where status=error",
+    "sum --of cached --by name",
 ]
 PATTERNS = (*ODD_VALUES, "*", "*\\", "a\\*", "*%", "a_*", "*'*", "two*.", "*$x[[*")
 
@@ -33,14 +37,18 @@ def dashboard_rows(database, *arguments):
     return database.rows(query)
 
 
+def close_to(number):
+    return pytest.approx(number, rel=1e-9, abs=1e-9)
+
+
 def assert_same_estimates(database, file, table, measure, *options):
     ours = as_json("estimate", measure, file, *options)["rows"]
     expected = {}
-    for row in (row for row in ours if not row["statistic"].startswith("p")):
+    # The query has a row of nothing only where that has no keys, and is no ratio.
+    for row in (r for r in ours if r["sampled"] or not (r["group"] or measure == "duration")):
+        stderr = None if row["statistic"].startswith("p") else close_to(row["stderr"])
         labels = row["group"] | ({"statistic": row["statistic"]} if measure == "duration" else {})
-        expected[tuple(labels.items())] = pytest.approx(
-            (row["estimate"], row["stderr"], row["sampled"]), rel=1e-9, abs=1e-9
-        )
+        expected[tuple(labels.items())] = close_to(row["estimate"]), stderr, row["sampled"]
     found = {}
     for row in dashboard_rows(database, measure, table, *options):
         values = row.pop("estimate"), row.pop("stderr"), row.pop("sampled")
@@ -68,6 +76,22 @@ def test_odd_text_stays_text(database, file, tables, layout):
     for pattern in PATTERNS:
         options = ("--by", ODD_KEY, "--where", f"{ODD_KEY}={pattern}")
         assert assert_same_estimates(database, file, tables[layout], "spans", *options)
+
+
+def test_percentiles_go_by_weights_that_are_no_whole_numbers(database, stored):
+    rng, states = random.Random(1), ("ot=th:0", "ot=th:4", "ot=th:e666", "ot=th:ff")
+    spans = [
+        otlp_span(
+            n << 64 | 255 << 48,
+            1,
+            state=rng.choice(states),
+            name=str(n % 7),
+            duration=int(rng.lognormvariate(15, 3)) * (n % 10 > 0),
+        )
+        for n in range(2000)
+    ]
+    found = assert_same_estimates(database, *stored(spans), "duration", "--by", "name")
+    assert {dict(labels)["statistic"] for labels in found} == {"total", "mean", "p50", "p95", "p99"}
 
 
 def test_grafana_finds_no_variable_in_odd_text():
@@ -143,7 +167,9 @@ def assert_engines_agree(file, table, measure, *options):
             assert row[field] == pytest.approx(own[field])
         assert row["traces"] <= own["traces"]
         assert row["few_traces"] >= own["few_traces"]
-        slack = 1e-9 if row["traces"] == own["traces"] else 0.02 * (own["estimate"] - own["low"])
+        slack = 1e-9 * max(abs(own["estimate"]), 1)
+        if row["traces"] < own["traces"]:
+            slack = 0.02 * (own["estimate"] - own["low"])
         assert row["low"] <= own["low"] + slack
         assert row["high"] is None or row["high"] >= own["high"] - slack
     return found, ours
@@ -173,6 +199,25 @@ def test_the_engine_allows_for_what_a_job_lost(database, tmp_path, items, per_se
         for row, own in zip(found["rows"], ours["rows"], strict=False):
             assert (row["low"] == row["high"]) == (own["low"] == own["high"])
             assert row["high"] is None or row["high"] <= 1.2 * own["high"]
+
+
+@pytest.mark.parametrize("layout", ["map", "json", "signoz"])
+def test_sums_read_the_same_numbers_and_count_the_same_omissions(database, stored, layout):
+    rng = random.Random(1)
+    rows = [(str(n), value) for n, value in enumerate((*NUMBERS, *NO_NUMBERS))]
+    rows += [("signed", rng.gauss(0, 9) ** 3) for _ in range(90)]
+    spans = [
+        otlp_span(n // 3 << 64 | 15 << 52, n + 1, 0, f"ot=th:{'08c'[n % 3]}", name=name, x=value)
+        for n, (name, value) in enumerate(rows)
+    ]
+    file, table = stored([*spans, otlp_span(1, 1), otlp_span(1, 2)], layout)
+    question = "sum", "--of", "x", "--by", "name"
+    assert len(assert_same_estimates(database, file, table, *question)) == len(NUMBERS) + 1
+    found, ours = assert_engines_agree(file, table, *question)
+    assert found["warnings"] == ours["warnings"]
+    assert len(ours["warnings"]) == 3
+    for row, own in zip(found["rows"], ours["rows"], strict=True):
+        assert row | {"group": 0} == pytest.approx(own | {"group": 0})
 
 
 HIDDEN = {
@@ -232,8 +277,8 @@ def test_fragments_count_once_and_the_engine_says_that_it_does_not_join_them(dat
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("traces --sql", "only spans and duration have a query"),
-        ("calls {table} --engine clickhouse", "only spans and duration have a query"),
+        ("traces --sql", "only spans, duration and sum have a query"),
+        ("calls {table} --engine clickhouse", "only spans, duration and sum have a query"),
         ("spans --by caller --sql", "the key caller has no query"),
         ("spans {table} --share caller=cart --engine clickhouse", "the key caller has no query"),
         ("spans --by estimate --sql", "already has a column named 'estimate'"),

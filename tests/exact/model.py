@@ -52,6 +52,11 @@ class Node:
     new_baggage: dict = field(default_factory=dict)  # set just before the start
 
     @property
+    def amount(self):
+        """An attribute to sum. A failure is a refund."""
+        return (-10 if self.error else 3) * self.seconds + len(self.name)
+
+    @property
     def is_server(self):
         return len(self.local_path) == 1
 
@@ -197,9 +202,10 @@ def measures(tree, index):
 
     services = {node.service for node in kept}
     calls = [n for n in kept if n.service == "c" and any(up.service == "a" for up in ancestors(n))]
-    seconds = Counter()
+    seconds, amounts = Counter(), Counter()
     for node in kept:
         seconds[node.service,] += node.seconds
+        amounts[node.service,] += node.amount
     return {
         "spans": Counter((node.service, node.name) for node in kept),
         "errors": Counter(() for node in kept if node.error),
@@ -208,6 +214,7 @@ def measures(tree, index):
         "calls": Counter(() for _ in calls),
         "graph": Counter((caller(n), n.service) for n in kept if caller(n) != n.service),
         "duration": seconds,
+        "sum": amounts,
         "depth": Counter({(): max((1 + len(ancestors(node)) for node in kept), default=0)}),
     }
 

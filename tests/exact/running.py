@@ -31,6 +31,7 @@ QUESTIONS = {
     "calls": "calls --from service=a --to service=c",
     "graph": "calls",
     "duration": "duration --by service",
+    "sum": "sum --of amount --by service",
 }
 NAMES = ["work"] * 10 + ["p0", "p1", "p2", "p3", "p3", "poll", "noise", "noise", "health"]
 NAMES += ["metered"] * 5
@@ -103,7 +104,7 @@ def play(node, tree, services, propagator, context=None):
         span.set_status(StatusCode.ERROR)
     if node.exception:
         span.add_event("exception")
-    span.set_attribute("code", node.code)
+    span.set_attributes({"code": node.code, "amount": node.amount})
     span.end(10**18 + node.seconds * 10**9)
 
 
@@ -129,8 +130,8 @@ def ask(question, path):
     with contextlib.redirect_stdout(io.StringIO()) as output:
         assert main(["estimate", measure, str(path), *options, "--format", "json"]) == 0
     result = json.loads(output.getvalue())
-    warnings = [text for text in result["warnings"] if "had probability 0 until" not in text]
-    return result["rows"], warnings
+    usual = ("had probability 0 until", "a few spans dominate", "nothing in the sample matches")
+    return result["rows"], [w for w in result["warnings"] if not any(text in w for text in usual)]
 
 
 def counts_in(rows):

@@ -75,7 +75,7 @@ def expected(trees, measure):
         ):
             total.update({row: runs(tree) * value for row, value in own.items()})
     return {
-        row: (truth[row], pytest.approx(sqrt(variance[row]), rel=1e-12)) for row in truth + variance
+        row: (truth[row], pytest.approx(sqrt(variance[row]), rel=1e-12)) for row in truth if truth[row] or variance[row]
     }
 
 
@@ -95,7 +95,7 @@ def test_every_count_is_exact(tmp_path, processor, propagator):
         run_every_combination(tree, services, propagator, random)
     path = export(services, tmp_path / "spans.jsonl")
 
-    for measure in ("spans", "errors", "graph", "duration"):
+    for measure in ("spans", "errors", "graph", "duration", "sum"):
         rows, warnings = ask(QUESTIONS[measure], path)
         assert (counts_in(rows), warnings) == (expected(trees, measure), []), measure
 

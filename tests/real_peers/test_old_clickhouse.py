@@ -25,6 +25,7 @@ for statement in json.load(open(sys.argv[1])):
 QUESTIONS = (
     "spans --by service,code --share status=error --where ratio<=0.3 --where name=p*",
     "duration --by kind,cached --every 1m --since 2026-01-01",
+    "sum --of ratio --by service",
 )
 
 
@@ -71,5 +72,5 @@ def test_every_query(tmp_path, monkeypatch, layout):
     ]
     (script := tmp_path / "statements.json").write_text(json.dumps(statements + checks))
     answers = run(sys.executable, "-c", OLD, script, PYTHONPATH=built("clickhouse")).stdout
-    assert len(expected) == 12
+    assert len(expected) == 18
     assert [*map(json.loads, answers.splitlines())] == [*map(pytest.approx, expected)]

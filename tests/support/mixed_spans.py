@@ -7,6 +7,8 @@ from tests.support.synthetic import FLEETS, PATTERNS, SECOND, exported, random_t
 
 ODD_KEY = "it's a \\ \"`key` %_ {k:String} $x"
 ODD_VALUES = ("it's", "a\\b", "a\\", "100%", "1000", "a_b", "axb", "two\nlines\t.", "é$x[[y]]", "")
+NUMBERS = (7, -3, 0, 0.25, "12", "+1.5e3", 2**63 - 1, 9e99, 1e-300)
+NO_NUMBERS = (True, "", "many", "1,000", "0x10", "NaN", "Infinity", "-inf", 1e100, -1e308, "1e999")
 _SERVER, _CLIENT = 2, 3
 
 

@@ -188,6 +188,13 @@ def _seconds(spans):
     return Counter((s.service,) for s in spans for _ in range(int(s.duration)))
 
 
+def _codes(spans):
+    sums = Counter()
+    for span in spans:
+        sums[span.service,] += span.attributes["code"]
+    return sums
+
+
 def _spans(spans):
     return Counter((s.service,) for s in spans)
 
@@ -223,6 +230,7 @@ TOTALS = {
     ),
     "graph": ("calls", {}, _graph),
     "duration": ("duration", BY_SERVICE, _seconds),
+    "sum": ("sum", {**BY_SERVICE, "of": "code"}, _codes),
 }
 """Each measure with its options, and the same quantity as a function of a trace's spans."""
 

@@ -19,7 +19,7 @@ from ...wire.threshold import NEVER, probability_of
 from ..model.arrays import Array, factorize, least_by
 from ..model.table import ERROR
 from ..query.conditions import values_of
-from ..query.selection import Group, Selection
+from ..query.selection import Group, Selection, least_duration
 from ..statistics.intervals import Missed
 from ..statistics.tally import Observed
 from ..traces.trace_batch import TraceBatch
@@ -120,6 +120,12 @@ class _RowSigns:
         _merge(max, self.dropped, other.dropped)
         _merge(max, self.shortfalls, other.shortfalls)
 
+    @property
+    def weight_in_any_group(self) -> float:
+        """What these signs would say of a row without matches, if all groups were one."""
+        least_gap = min(self.gaps.values(), default=1)
+        return max((least_gap, *self.of_any_outcome.values(), *self.before_floor.values()))
+
     def weight_before_outcome(
         self, selection: Selection, groups: list[Group], after_boost: Array
     ) -> Array:
@@ -144,7 +150,7 @@ class _RowSigns:
         to lie above it if its lower bound is at least half of the shortest boosted span.
         """
         shortest = _column(self.shortest_boosted, groups, inf)
-        all_boosted = (shortest > 0) & (_least_duration(selection) >= shortest / 2)
+        all_boosted = (shortest > 0) & (least_duration(selection.where) >= shortest / 2)
         weight = _column(self.unboosted, groups, 1)
         if boosts.only_of_slow_spans:  # then a row of errors lacks the fast ones
             weight = np.maximum(weight, _column(self.unboosted_errors, groups, 1))
@@ -340,11 +346,6 @@ def _at_any_time(groups: list[Group], weight: Array) -> Array:
 def _codes(values: Sequence[Hashable]) -> Array:
     codes: dict[Hashable, int] = {}
     return np.array([codes.setdefault(value, len(codes)) for value in values], np.intp)
-
-
-def _least_duration(selection: Selection) -> float:
-    bounds = (c for c in selection.where if c.key == "duration" and c.operator in (">", ">="))
-    return max((float(bound.value) for bound in bounds), default=0)
 
 
 def _merge(

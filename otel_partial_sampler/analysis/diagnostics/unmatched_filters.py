@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...policy.language.values import suggestion
 from ..model.times import format_time
 from ..query.conditions import CALLER, ENUMS, FIELDS, TEXTS, Condition, built_in_key_like
 from ..query.contradictions import contradicted_keys
-from ..query.selection import Selection
+from ..query.selection import Selection, is_outcome, least_duration
 from ..traces.trace_batch import TraceBatch
 from .question import Question
 
@@ -78,6 +79,11 @@ class FilterMatches:
             first, last = map(format_time, self.starts)
             yield f"no span starts in the time range: the input runs from {first} to {last}"
 
+    def could_match(self, measure: Question) -> bool:
+        """Whether sampling may be why nothing matches, and not the question itself."""
+        contradicts_itself = any(contradicted_keys(measure.selection.where))
+        return _range(measure) in self.ranges and not contradicts_itself
+
     def _hint(self, value: Condition) -> str:
         if "=" in str(value.value):
             return "; give each condition by itself"
@@ -86,6 +92,31 @@ class FilterMatches:
         if value.key == "service":
             return suggestion(str(value.value), self.services)
         return _FIELD_HINTS["error"] if value.key == "error" else ""
+
+
+def policy_advice(conditions: Sequence[Condition]) -> str:
+    """Names the policy key that keeps the spans that meet these conditions."""
+    if any(map(_only_errors_meet, conditions)):
+        return "the policy key errors keeps failed spans, as in errors=10/s"
+    if least := least_duration(conditions):
+        return f"the policy key slow keeps slow spans, as in slow={least / 1e6:.12g}ms"
+    keys = [condition.key for condition in conditions if condition.operator != "!="]
+    if outcome := next(filter(is_outcome, keys), None):
+        return f"the policy key boost keeps spans by how they end, such as by their {outcome}"
+    if attribute := next((key for key in keys if key not in (*FIELDS, CALLER)), None):
+        return (
+            f"the policy key each keeps some spans of every value, as in each=30/min,per="
+            f"{attribute}; if the attribute is set after a span's start, use a boost with a match"
+        )
+    example = "each=30/min" + ",per=name+caller" * (CALLER in keys)
+    return f"the policy key each keeps some spans of every operation, as in {example}"
+
+
+def _only_errors_meet(condition: Condition) -> bool:
+    if condition.key != "status":
+        return False
+    unset, failed = condition.matches_texts(pa.array(["unset", "error"]))
+    return bool(failed and not unset)
 
 
 def _key_hint(key: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ...errors import InputError
-from ..query.conditions import parse_conditions
+from ..query.conditions import parse_conditions, unquoted
 from ..query.selection import Selection
 from ..statistics.estimator import Quantity
 from .base import Measure
@@ -12,8 +12,19 @@ from .counts import Spans, Traces
 from .depth import Depth
 from .duration import Duration
 from .function import Function
+from .sum import Sum
 
-__all__ = ["Calls", "Depth", "Duration", "Measure", "ServiceGraph", "Spans", "Traces", "choose"]
+__all__ = [
+    "Calls",
+    "Depth",
+    "Duration",
+    "Measure",
+    "ServiceGraph",
+    "Spans",
+    "Sum",
+    "Traces",
+    "choose",
+]
 
 MEASURES: dict[str, type[Measure]] = {
     "spans": Spans,
@@ -21,11 +32,15 @@ MEASURES: dict[str, type[Measure]] = {
     "calls": Calls,
     "duration": Duration,
     "depth": Depth,
+    "sum": Sum,
 }
 
 
 def choose(
-    measure: str | Quantity, selection: Selection, options: dict[str, str | Iterable[str]]
+    measure: str | Quantity,
+    selection: Selection,
+    options: dict[str, str | Iterable[str]],
+    of: str | None = None,
 ) -> Measure:
     """`options` holds the conditions that only some measures take."""
     if not callable(measure) and measure not in MEASURES:
@@ -35,6 +50,10 @@ def choose(
         takers = [name for name, kind in MEASURES.items() if option in kind.options]
         if measure not in takers:
             raise InputError(f"'{option}' goes only with {', '.join(takers)}")
+    if measure == "sum":
+        return Sum(selection, unquoted((of or "").strip()))
+    if of is not None:
+        raise InputError("'of' goes only with sum")
     if callable(measure):
         return Function(selection, measure)
     return MEASURES[measure].from_options(selection, given)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from math import inf
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..query.conditions import CALLER, FIELDS, Condition
 from ..query.selection import Group, Selection
 from ..result import FEW_TRACES, Row
 from ..statistics.intervals import Intervals, Missed
-from ..statistics.tally import Observed, Tallies
+from ..statistics.tally import Observed, Steps, Tallies
 from ..traces.trace_batch import TraceBatch
 
 Options = dict[str, tuple[Condition, ...]]
@@ -71,6 +72,11 @@ class Measure(ABC):
         return ()
 
     @property
+    def required(self) -> tuple[Condition, ...]:
+        """The conditions that a span must meet to be counted."""
+        return self.selection.where
+
+    @property
     def attributes(self) -> list[str]:
         conditions = (*self.selection.where, *self.conditions)
         keys = (*self.selection.by, *(condition.key for condition in conditions))
@@ -110,6 +116,11 @@ class Measure(ABC):
     def tally(self, traces: TraceBatch) -> Tallies:
         """Describes the traces as `Steps`, and has `statistics.tally.tally` add those up."""
 
+    def steps_of_values(self, traces: TraceBatch, rows: Array, values: Array) -> Steps:
+        """From its weight on, each of these spans adds its value to x, and 1 to y."""
+        groups, ones = self.selection.groups(traces, rows), np.ones(len(rows), np.int64)
+        return Steps(traces.segment[rows], groups, traces.weight[rows], values, ones)
+
     @property
     def is_ratio(self) -> bool:
         """Whether a statistic divides by the steps' y. A group whose y is 0 then has no rows."""
@@ -123,6 +134,31 @@ class Measure(ABC):
     def statistics(self, seen: Observed, missed: Missed) -> dict[str, Intervals]:
         """By name. Each gives one row to every group."""
 
+    def dominated(self, seen: Observed) -> list[bool | None]:
+        """For each row, whether a few spans dominate it, or None if the measure does not tell."""
+        return [None] * len(seen.x)
+
+    def rows_of_nothing(self, most: int) -> list[Row]:
+        """The answer if nothing matches, and up to `most` matches may have been dropped.
+
+        A total is then 0, and the sample does not say how much a dropped match would have added.
+        """
+        return [self._zero("total", high=inf if most else 0)]
+
+    def _zero(self, statistic: str, high: float) -> Row:
+        """A row for all groups together."""
+        return Row(
+            group=dict.fromkeys(self.keys if self.grouped else ()),
+            statistic=statistic,
+            estimate=0,
+            stderr=0.0,
+            low=0,
+            high=high,
+            sampled=0,
+            traces=0,
+            few_traces=high > 0,
+        )
+
     def rows(self, groups: list[Group], seen: Observed, missed: Missed) -> list[Row]:
         """By time, and then the greatest first."""
         if not groups:
@@ -131,7 +167,7 @@ class Measure(ABC):
         first = next(iter(statistics.values()))
         traces = seen.sums.traces.astype(int)
         few = (traces < FEW_TRACES) & (first.low < first.high)
-        support = seen.sampled, traces.tolist(), few.tolist()
+        support = seen.sampled, traces.tolist(), few.tolist(), self.dominated(seen)
         values = {
             name: list(zip(*(column.tolist() for column in intervals), *support, strict=True))
             for name, intervals in statistics.items()

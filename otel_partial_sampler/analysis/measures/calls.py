@@ -52,6 +52,10 @@ class Calls(Count):
     def conditions(self) -> Iterable[Condition]:
         return (*self.share, *self.caller, *self.callee)
 
+    @property
+    def required(self) -> tuple[Condition, ...]:
+        return (*self.selection.where, *self.callee)
+
     def _callees(self, traces: TraceBatch) -> tuple[Array, Array]:
         """Marks them, and gives the level at which each span reaches a caller."""
         level = ancestor_levels(

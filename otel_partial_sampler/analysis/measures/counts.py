@@ -11,6 +11,7 @@ from ..diagnostics.data_quality import Check, OfMeasure
 from ..model.arrays import Array, least_by
 from ..query.conditions import Condition, all_match, parse_conditions
 from ..query.selection import Groups, Selection
+from ..result import Row
 from ..statistics import intervals
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.tally import Observed, Steps, Tallies, tally
@@ -40,6 +41,11 @@ class Count(Measure):
         if self.share:
             return {"share": intervals.share(seen, missed, _FAILED in self.share)}
         return {"count": intervals.count(seen, missed)}
+
+    def rows_of_nothing(self, most: int) -> list[Row]:
+        if not self.share:
+            return [self._zero("count", high=most)]
+        return [self._zero("share", high=1)] if most else []  # certainly nothing has no share
 
     def count(self, traces: TraceBatch, rows: Array, groups: Groups, level: Array) -> Tallies:
         """Counts each of these spans from its level on."""

@@ -13,6 +13,7 @@ import numpy as np
 from ..diagnostics.data_quality import ANCESTRY_CHECKS, Check
 from ..model.arrays import Array, least_by
 from ..query.selection import Group
+from ..result import Row
 from ..statistics import intervals
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.tally import Observed, Tallies, tally
@@ -57,6 +58,9 @@ class Depth(Measure):
         hidden = traces.in_any(traces.ancestry.gaps | traces.segments.cut)
         rows = np.flatnonzero(self.selection.matches(traces) & hidden)
         return self.selection.groups(traces, rows).least(traces.least_dropped[rows])
+
+    def rows_of_nothing(self, most: int) -> list[Row]:
+        return [self._zero("mean", high=inf)] if most else []  # certainly nothing has no mean
 
     def statistics(self, seen: Observed, missed: Missed) -> dict[str, Intervals]:
         mean = intervals.mean(seen, missed, least=1)

@@ -10,11 +10,11 @@ from ..model.times import SECOND
 from ..statistics import intervals
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.percentiles import histograms
-from ..statistics.tally import Observed, Steps, Tallies, tally
+from ..statistics.tally import Observed, Tallies, tally
 from ..traces.trace_batch import TraceBatch
 from .base import Measure
 
-_PERCENTILES = (50, 95, 99)
+PERCENTILES = (50, 95, 99)
 
 
 @dataclass(frozen=True)
@@ -27,17 +27,16 @@ class Duration(Measure):
 
     def tally(self, traces: TraceBatch) -> Tallies:
         rows = np.flatnonzero(self.selection.matches(traces))
-        groups = self.selection.groups(traces, rows)
-        trace, weight = traces.segment[rows], traces.weight[rows]
         duration = traces.duration[rows].astype(float)  # an integer sum of these could overflow
-        tallies = tally(Steps(trace, groups, weight, duration, np.ones(len(rows), np.int64)))
+        steps = self.steps_of_values(traces, rows, duration)
         # Every group has a span, so its code is its row.
-        return replace(tallies, histograms=histograms(trace, groups.code, weight, duration))
+        bins = histograms(steps.segment, steps.groups.code, steps.level, duration)
+        return replace(tally(steps), histograms=bins)
 
     def statistics(self, seen: Observed, missed: Missed) -> dict[str, Intervals]:
         found = {
             **self.total_and_mean(seen, missed, intervals.stalls(seen, missed)),
-            **{f"p{p}": intervals.percentile(seen, missed, p / 100) for p in _PERCENTILES},
+            **{f"p{p}": intervals.percentile(seen, missed, p / 100) for p in PERCENTILES},
         }
         return {name: nanoseconds.divided(SECOND) for name, nanoseconds in found.items()}
 

@@ -43,7 +43,7 @@ _OTHER_NAMES = {
 _QUOTES = ("''", '""', "\u2018\u2019", "\u201c\u201d")
 
 _CONDITION = re.compile(r"\s*([^=!<>]*[^=!<>\s])\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*", re.DOTALL)
-NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?"
+NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?"
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
@@ -79,9 +79,13 @@ class Condition:
                 is_meant = pc.equal(texts, label_of(hash_meant_by(self.value)))
                 found = pc.if_else(is_label, is_meant, found)
             return np.asarray(to_numpy(found.fill_null(False)) ^ (self.operator == "!="))
-        numbers = pc.if_else(pc.match_substring_regex(texts, rf"\A{NUMBER}\z"), texts, "nan")
-        compare = COMPARISONS[self.operator]
-        return np.asarray(compare(to_numpy(numbers.cast(pa.float64())), self.value))
+        return np.asarray(COMPARISONS[self.operator](numbers_in(texts), self.value))
+
+
+def numbers_in(texts: pa.Array) -> Array:
+    """The number that each text spells, or NaN."""
+    numbers = pc.if_else(pc.match_substring_regex(texts, rf"\A{NUMBER}\z"), texts, "nan")
+    return to_numpy(numbers.cast(pa.float64()))
 
 
 def spellings(value: str) -> set[str]:

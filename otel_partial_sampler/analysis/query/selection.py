@@ -83,8 +83,8 @@ class Selection:
 
     def without_outcomes(self) -> "Selection":
         """Without what a sampler cannot know at a span's start, such as its status."""
-        where = tuple(each for each in self.where if not _is_outcome(each.key))
-        return replace(self, where=where, by=tuple(key for key in self.by if not _is_outcome(key)))
+        where = tuple(each for each in self.where if not is_outcome(each.key))
+        return replace(self, where=where, by=tuple(key for key in self.by if not is_outcome(key)))
 
     def matches(self, traces: TraceBatch) -> Array:
         matches = all_match(self.where, traces)
@@ -113,5 +113,11 @@ class Selection:
         return groups
 
 
-def _is_outcome(key: str) -> bool:
+def is_outcome(key: str) -> bool:
     return key in ("status", "duration") or bool(re.fullmatch(SET_AFTER_START, key))
+
+
+def least_duration(conditions: Iterable[Condition]) -> float:
+    """The lower bound that they set, in nanoseconds, or 0."""
+    bounds = (c for c in conditions if c.key == "duration" and c.operator in (">", ">="))
+    return max((float(bound.value) for bound in bounds), default=0)

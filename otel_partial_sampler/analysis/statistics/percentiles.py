@@ -6,8 +6,8 @@ import numpy as np
 
 from ..model.arrays import Array, run_starts, spread, sums_before
 
-_BITS_DROPPED = 52 - 8  # a bin is a float's exponent and the first 8 bits of its mantissa
-_ROUNDING = 1e-12
+BITS_DROPPED = 52 - 8  # a bin is a float's exponent and the first 8 bits of its mantissa
+SHARE_ROUNDING = 1e-12
 
 
 class Histograms(NamedTuple):
@@ -26,7 +26,7 @@ class Histograms(NamedTuple):
 
     def binned(self) -> "Histograms":
         """From entries in any order, one for each row and bin."""
-        key = self.row << (64 - _BITS_DROPPED) | self.least.view(np.int64) >> _BITS_DROPPED
+        key = self.row << (64 - BITS_DROPPED) | self.least.view(np.int64) >> BITS_DROPPED
         order = np.argsort(key)
         starts = run_starts(key[order])
         joins = np.minimum, np.minimum, np.maximum, np.add, np.add, np.add
@@ -50,7 +50,7 @@ class Distributions:
 
     def bin_at(self, share: Array) -> Array:
         """Each row's first bin that reaches its share, or its last."""
-        short = self.below < (share - _ROUNDING).repeat(self._lengths)
+        short = self.below < (share - SHARE_ROUNDING).repeat(self._lengths)
         return np.asarray(np.minimum(self._first + self._row_sums(short), self._last))
 
     def covariances(self, at: Array) -> tuple[Array, Array, Array]:

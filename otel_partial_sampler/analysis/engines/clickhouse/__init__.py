@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ....errors import InputError
-from ...measures import Duration, Measure, Spans
+from ...measures import Duration, Measure, Spans, Sum
 from ...model.arrays import Array
 from ...model.read_log import ReadLog
 from ...model.times import SECOND, format_time
@@ -27,7 +27,7 @@ from ...statistics.intervals import Intervals, Missed
 from ...statistics.tally import Amounts, Observed, Sums, Tallies
 from ..job import Job
 from . import signs
-from .estimates import dashboard_query, key_columns, tally_query
+from .estimates import dashboard_query, has_y, key_columns, tally_query
 from .spans import SpansSql
 
 _INSTEAD = "leave out --sql and --engine, and the table's spans are read here"
@@ -93,10 +93,10 @@ class _TotalAndMean(Duration):
 
 def _expressible(job: Job) -> Measure:
     (measure,) = job.measures
-    if not isinstance(measure, Spans | Duration):
+    if not isinstance(measure, Spans | Duration | Sum):
         raise InputError(
-            "only spans and duration have a query, since the other measures follow a trace's "
-            f"ancestry or its segments: {_INSTEAD}"
+            "only spans, duration and sum have a query, since the other measures follow "
+            f"a trace's ancestry or its segments: {_INSTEAD}"
         )
     if CALLER in measure.attributes:
         raise InputError(
@@ -134,5 +134,5 @@ def _tallies(spans: SpansSql, rows: Sequence[dict[str, Any]]) -> Tallies:
         column("greatest_rise"),
         column("greatest_fall"),
         Amounts(place, weights.astype(float), xs),
-        Amounts(place, weights.astype(float), ys) if spans.measure.is_ratio else Amounts(),
+        Amounts(place, weights.astype(float), ys) if has_y(spans.measure) else Amounts(),
     )

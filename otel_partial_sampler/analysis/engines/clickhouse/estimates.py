@@ -5,10 +5,12 @@ were kept by one randomness, so the variance is a sum over segments.
 """
 
 from ....errors import InputError
-from ...measures import Duration, Spans
+from ...measures import Duration, Measure, Spans, Sum
+from ...measures.duration import PERCENTILES
 from ...model.times import SECOND
 from ...statistics import calibration
 from ...statistics.intervals import ROUNDING
+from ...statistics.percentiles import BITS_DROPPED, SHARE_ROUNDING
 from .spans import SpansSql, select, with_steps
 
 _OWN_COLUMNS = ("statistic", "estimate", "stderr", "sampled")
@@ -16,6 +18,12 @@ _CAVEAT = """\
 -- Unlike otel-partial estimate, this query gives no warnings, and its standard error allows for
 -- nothing that the sample missed altogether. A span without a threshold counts as {weight:g}.
 """
+_PERCENTILES = f"""\
+-- A bin holds durations within 0.4% of each other. A percentile has no standard error here.
+arrayCumSum(sumMap(bins, weights).2) AS weight_so_far,
+maxMap(bins, xs).2 AS longest_in_bin,
+arrayMap(p -> longest_in_bin[arrayFirstIndex(w -> w / weight_so_far[-1] >= p / 100 - \
+{SHARE_ROUNDING}, weight_so_far)], {list(PERCENTILES)}) AS percentiles"""
 
 
 def dashboard_query(spans: SpansSql) -> str:
@@ -30,7 +38,13 @@ def dashboard_query(spans: SpansSql) -> str:
             "xx - 2 * (x / y) * sum(segment_xy) + pow(x / y, 2) * sum(segment_yy) AS residual",
             f"if(residual > {ROUNDING} * xx, sqrt(residual) / y, 0) AS ratio_stderr",
         ]
-    steps = _steps(spans, sums)
+    more = []
+    if isinstance(measure, Duration):
+        more.append(
+            f"arrayMap(d -> bitShiftRight(reinterpretAsUInt64(d), {BITS_DROPPED}), xs) AS bins"
+        )
+        sums.append(_PERCENTILES)
+    steps = _steps(spans, sums, *more)
 
     # With `sums.` before it, a column cannot be mistaken for a key of the same name.
     named = zip(keys, measure.keys, strict=True)
@@ -38,9 +52,10 @@ def dashboard_query(spans: SpansSql) -> str:
     estimate, stderr, statistics = "sums.x", "sqrt(sums.xx)", ""
     if isinstance(measure, Duration):
         columns.append("statistic")
-        statistics = "ARRAY JOIN ['total', 'mean'] AS statistic"
-        estimate = f"if(statistic = 'total', sums.x, sums.x / sums.y) / {SECOND}"
-        stderr = f"if(statistic = 'total', sqrt(sums.xx), sums.ratio_stderr) / {SECOND}"
+        names = ["total", "mean", *(f"p{percent}" for percent in PERCENTILES)]
+        statistics, place = f"ARRAY JOIN {names} AS statistic", f"indexOf({names}, statistic)"
+        estimate = f"arrayConcat([sums.x, sums.x / sums.y], sums.percentiles)[{place}] / {SECOND}"
+        stderr = f"[sqrt(sums.xx), sums.ratio_stderr, NULL][least({place}, 3)] / {SECOND}"
     elif measure.is_ratio:
         estimate, stderr = "sums.x / sums.y", "sums.ratio_stderr"
     columns += [f"{estimate} AS estimate", f"{stderr} AS stderr", "sums.sampled AS sampled"]
@@ -59,8 +74,8 @@ def tally_query(spans: SpansSql) -> str:
         "sumMap(weights, xs, ys) AS levels",
         # Segments of weight 1 may belong with others, so this is their number at least.
         "greatest(uniqExact(trace_hash), countIf(weights[-1] > 1)) AS traces",
-        "sum(segment_x - arraySum(xs)) AS rise",
-        "max(segment_x - arraySum(xs)) AS greatest_rise",
+        "sum(greatest(excess, 0)) AS rise",
+        "max(greatest(excess, 0)) AS greatest_rise",
         *(f"sum(segment_{pair}) AS {pair}" for pair in pairs),
         *(f"sum({' * '.join(f'spread_{q}' for q in moment)}) AS {moment}" for moment in moments),
     ]
@@ -68,6 +83,14 @@ def tally_query(spans: SpansSql) -> str:
         f"arraySum((w, {q}) -> {q} * sqrt(w * (w - 1)), weights, {q}s) AS spread_{q}"
         for q in quantities
     ]
+    more.append("segment_x - arraySum(xs) AS excess")
+    if isinstance(spans.measure, Sum):  # its values may be negative
+        columns += [
+            "countIf(arraySum(xs) < 0) AS negatives",
+            "sum(greatest(-excess, 0)) AS fall",
+            "max(greatest(-excess, 0)) AS greatest_fall",
+            "sumIf(segment_xx, excess < 0) AS fall_xx",
+        ]
     if isinstance(spans.measure, Duration):
         # The median may be a little low, which only takes more spans for stalls.
         more += ["groupArray(x) AS durations", "groupArray(toUInt64(weight * 64)) AS shares"]
@@ -84,9 +107,14 @@ def key_columns(spans: SpansSql) -> list[str]:
     return [f"key_{n}" for n in range(len(spans.keys))]
 
 
+def has_y(measure: Measure) -> bool:
+    """Unless x itself counts the spans, y does."""
+    return measure.is_ratio or isinstance(measure, Sum)
+
+
 def _quantities(spans: SpansSql) -> tuple[str, tuple[str, ...]]:
     """Those that the measure has, and their pairs."""
-    return ("xy", ("xx", "xy", "yy")) if spans.measure.is_ratio else ("x", ("xx",))
+    return ("xy", ("xx", "xy", "yy")) if has_y(spans.measure) else ("x", ("xx",))
 
 
 def _steps(spans: SpansSql, sums: list[str], *more: str) -> dict[str, str]:
@@ -95,14 +123,17 @@ def _steps(spans: SpansSql, sums: list[str], *more: str) -> dict[str, str]:
     Grouping by a hash of the keys, and joining their text at the end, takes 40% less time.
     """
     measure, expressions, keys = spans.measure, spans.expressions, key_columns(spans)
-    if not isinstance(measure, Spans):
+    conditions = [*map(expressions.matches, measure.selection.where)]
+    if isinstance(measure, Sum):
+        x = f"ifNull(toFloat64OrNull({expressions.value_of(measure.of)}), 0)"
+        conditions += map(expressions.matches, measure.conditions)
+    elif not isinstance(measure, Spans):
         x = "toFloat64(duration)"  # an integer sum of these could overflow
     else:
         x = f"toUInt64({expressions.all_match(measure.share)})" if measure.share else "1"
     values = [f"{value} AS {key}" for value, key in zip(spans.keys, keys, strict=True)]
     hashes = ", ".join(f"ifNull(cityHash64({value}), 0)" for value in spans.keys)
     row, row_hash = (["row_hash"], [f"cityHash64({hashes}) AS row_hash"]) if keys else ([], [])
-    conditions = [*map(expressions.matches, measure.selection.where)]
     matching = select(
         [*row_hash, "trace_hash", "randomness", "weight", f"{x} AS x"],
         "copies",
