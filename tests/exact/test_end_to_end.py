@@ -54,7 +54,9 @@ def test_every_count_is_exact(tmp_path_factory, processor, propagator, data, ran
         truth, variance = truth_and_variance(trees, measure)
         rows, warnings = ask(question, path)
         expected = {
-            row: (2**K * truth[row], sqrt(2**K * variance[row])) for row in truth if truth[row] or variance[row]
+            row: (2**K * truth[row], sqrt(2**K * variance[row]))
+            for row in truth
+            if truth[row] or variance[row]
         }
         if measure == "duration":  # no count: its squared nanoseconds are summed as floats
             expected = {row: pytest.approx(pair, rel=1e-12) for row, pair in expected.items()}

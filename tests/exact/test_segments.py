@@ -75,7 +75,9 @@ def expected(trees, measure):
         ):
             total.update({row: runs(tree) * value for row, value in own.items()})
     return {
-        row: (truth[row], pytest.approx(sqrt(variance[row]), rel=1e-12)) for row in truth if truth[row] or variance[row]
+        row: (truth[row], pytest.approx(sqrt(variance[row]), rel=1e-12))
+        for row in truth
+        if truth[row] or variance[row]
     }
 
 
