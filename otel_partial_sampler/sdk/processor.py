@@ -1,5 +1,6 @@
 """Shows a viewer a connected tree, and exports the spans that a boost keeps."""
 
+from itertools import chain
 from time import monotonic
 
 from opentelemetry.context import Context
@@ -14,6 +15,7 @@ from .ending.boosts import apply_boosts
 from .ending.exporting import as_exported, boosted_context, fit_for_collector, with_weight
 from .ending.numbering import Numbering
 from .ending.requests import Held, RequestBuffer
+from .ending.waiting import TraceBuffer
 from .internals import (
     DeferredSpan,
     ForwardingProcessor,
@@ -30,7 +32,7 @@ _UNCHANGED = "A span is passed on unchanged after a fault."
 class PartialSpanProcessor(ForwardingProcessor):
     """Hands on each span under its nearest exported ancestor, the boosted spans included.
 
-    It holds spans only for a boost with `keep: request`. From any sampler's span it sheds the
+    It holds spans only for `keep: request` and `keep: trace`. From any sampler's span it sheds the
     tracestate entries of other vendors that the Collector would reject. If the next processor is
     a BatchSpanProcessor, the sampler feels back pressure from its queue.
     """
@@ -45,6 +47,7 @@ class PartialSpanProcessor(ForwardingProcessor):
         self._log = QuietLog()
         self._requests = RequestBuffer(self._log)
         self._numbering = Numbering()
+        self._traces = TraceBuffer(self._release, self._has_room, self.force_flush, self._log)
         list(export_queues(next))  # A queue that cannot be read is logged now, at set-up.
 
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
@@ -76,8 +79,8 @@ class PartialSpanProcessor(ForwardingProcessor):
                     if not own.ended:  # Another processor may have come first.
                         apply_boosts(own, state, span)
                     if own.request is not None:
-                        if released := self._requests.add(own.request, own, span):
-                            self._release(released)
+                        for batch in self._requests.add(own.request, own, span):
+                            self._release(self._traces.add(batch))
                         return
                     if own.threshold == NEVER and type(span) is DeferredSpan:
                         return
@@ -115,12 +118,12 @@ class PartialSpanProcessor(ForwardingProcessor):
         self._next.on_end(span)
 
     def shutdown(self) -> None:
-        self._requests.is_shut_down = True
+        self._requests.is_shut_down = self._traces.is_shut_down = True
         self._release_all(monotonic() + _SHUTDOWN_MILLIS / 1000)
         self._next.shutdown()
 
     def force_flush(self, timeout_millis: int = 30000) -> bool:
-        if not self._requests.holds_spans:
+        if not (self._requests.holds_spans or self._traces.is_in_use):
             return self._next.force_flush(timeout_millis)
         deadline = monotonic() + timeout_millis / 1000
         return self._release_all(deadline) and self._next.force_flush(_millis_until(deadline))
@@ -128,7 +131,8 @@ class PartialSpanProcessor(ForwardingProcessor):
     def _release_all(self, deadline: float) -> bool:
         """More may be held than an export queue takes, so that is emptied along the way."""
         queues = list(export_queues(self._next))
-        for spans in self._requests.release_all():
+        of_open_requests = map(self._traces.add, self._requests.release_all())
+        for spans in chain(of_open_requests, self._traces.release_all(deadline)):
             for held in spans:
                 if any(2 * len(q.spans) > q.capacity for q in queues) and monotonic() < deadline:
                     self._next.force_flush(_millis_until(deadline))
@@ -136,6 +140,11 @@ class PartialSpanProcessor(ForwardingProcessor):
             if monotonic() >= deadline:
                 return False
         return True
+
+    def _has_room(self) -> bool:
+        """Leaves a quarter of each export queue free, which takes the largest request."""
+        queues = export_queues(self._next)
+        return all(len(q.spans) < max(3 * q.capacity // 4, q.batch_size) for q in queues)
 
     def _release(self, spans: list[Held]) -> None:
         for candidate, span in spans:

@@ -1,6 +1,7 @@
 """The sampler as users meet it: its policy, changes to that, and its set-up."""
 
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,8 +20,10 @@ from ..policy.running.budgets import Budgets
 from ..policy.running.limit import Clock
 from ..policy.running.plan import Plan
 from . import metrics
+from .decision.announcements import DEFAULT_WAITING_BYTES, Announcements
 from .decision.plan_sampler import PlanSampler
 from .fleet.link import Link
+from .fleet.stream import AnnouncementStream
 from .internals import provider_using, wrap_processors
 from .internals.forks import is_uwsgi_master, reseed_after_unseen_fork
 from .pitfalls.variables import warn_of_misspelt_variables
@@ -30,6 +33,7 @@ from .watcher import Watcher
 
 _OWN_VARIABLE = "OTEL_PYTHON_PARTIAL_POLICY"
 _REDIS_VARIABLE = "OTEL_PYTHON_PARTIAL_REDIS"
+_MEMORY_VARIABLE = "OTEL_PYTHON_PARTIAL_MEMORY"
 
 
 class PartialSampler(PlanSampler):
@@ -61,6 +65,8 @@ class PartialSampler(PlanSampler):
         self._wants_processor = False
         self._watcher: Watcher | None = None
         self._link = _link_from_variable() if redis is None else Link(redis) if redis else None
+        self._stream = AnnouncementStream(self._link, _waiting_bytes()) if self._link else None
+        self._announcements = self._stream
         self._policy = Policy(limit=DEFAULT_LIMIT)
         log = QuietLog()
         self._budgets = (
@@ -135,12 +141,25 @@ class PartialSampler(PlanSampler):
         if policy.weight_attribute or policy.whole:
             self._is_set_up = False
 
+    def _join(self, announcements: Announcements) -> None:
+        """Uses these in place of Redis's, as a simulation does. Call it before the first span."""
+        self._announcements = announcements
+        self._run(Plan(self._policy, self._budgets, self._log, self._service, has_fleet=True))
+
     def _plan_anew(self) -> None:
         """A watcher may bring a policy just as the first span brings the name, hence the loop."""
         while self._plan.policy is not self._policy or self._plan.service != self._service:
-            plan = Plan(self._policy, self._budgets, self._log, self._service)
+            plan = Plan(
+                self._policy,
+                self._budgets,
+                self._log,
+                self._service,
+                has_fleet=self._announcements is not None,
+            )
             plan.take_over_from(self._plan)
             self._run(plan)
+            if self._stream:
+                self._stream.is_wanted = plan.announced is not None
 
     def _watch(self, feed: Feed | None) -> None:
         if self._watcher:
@@ -182,6 +201,15 @@ def _link_from_variable() -> Link | None:
     except (ValueError, ImportError) as error:
         logger.error("%s is unusable, so this process works alone: %s.", _REDIS_VARIABLE, error)
         return None
+
+
+def _waiting_bytes() -> int:
+    text = unquoted(os.environ.get(_MEMORY_VARIABLE, ""))
+    if match := re.fullmatch(r"(?i)([1-9][0-9]{0,5}) *(m|mb|mi|mib)?", text):
+        return int(match[1]) * 10**6
+    if text:
+        logger.error("%s takes megabytes, such as 64MB, so the default holds.", _MEMORY_VARIABLE)
+    return DEFAULT_WAITING_BYTES
 
 
 def from_variable(argument: str | None = None) -> PartialSampler:

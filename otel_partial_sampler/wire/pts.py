@@ -18,7 +18,8 @@
     fl 0 to 56, 63    the exponent of the trace's floor; 63 once the floor has ended
     ow 0 to 56, 63    on an exported span that the floor raised, its own exponent
     un 1              on an exported span: `unusual` judged its outcome, as for all spans like it
-    mb 1, 2           on a dropped span: a boost may yet keep it; 2 if one will, should it fail
+    mb 1 to 4         on a dropped span: a boost may yet keep it; 2 if one will, should it fail;
+                      3 if one will, should its trace be announced; 4 in either case
     cs 16 lchex       the caller's stamp, which `stamp.py` reads and writes
 
 A later segment has a randomness of its own, in `rv`, and `r` is the index of that. Ancestry starts
@@ -41,7 +42,7 @@ _ENTRY = (  # with the ancestor's digits cut out
     r"(?:;a:)?(?:;d:([0-9]{1,9})(?:;z:([0-9]{1,9}))?)?"
     rf"(;x:1)?(?:;b:({_EXPONENT}))?(?:;sg:([12]))?(?:;dr:([0-9]{{1,9}}))?"
     r"(;ru:1)?(?:;up:((?!0{16})[0-9a-f]{16})\.([0-9]{1,9}))?(;sb:1)?"
-    rf"(?:;fl:(63|{_EXPONENT}))?(?:;ow:(63|{_EXPONENT}))?(;un:1)?(?:;mb:([12]))?"
+    rf"(?:;fl:(63|{_EXPONENT}))?(?:;ow:(63|{_EXPONENT}))?(;un:1)?(?:;mb:([1-4]))?"
     r"(?:;[a-z][a-z0-9]+:[A-Za-z0-9._-]*)*"
 )
 _SPELLINGS = {threshold: str(exponent) for threshold, exponent in EXPONENTS.items()} | {NEVER: "63"}
@@ -62,6 +63,8 @@ class Prospect(IntEnum):
     NONE = 0
     MAYBE = 1
     IF_IT_FAILS = 2
+    IF_ANNOUNCED = 3
+    IN_EITHER_CASE = 4
 
 
 class Pts(NamedTuple):

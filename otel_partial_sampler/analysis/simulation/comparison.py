@@ -194,7 +194,7 @@ def _requests_cut_short(replay: Replay) -> list[str]:
     if not replay.requests_cut_short:
         return []
     return [
-        f"{counted(replay.requests_cut_short, 'request')} met a bound of 'keep: request', and fell "
+        f"{counted(replay.requests_cut_short, 'request')} met a bound on held spans, and fell "
         "back to the path. Here each service is one process, which all its requests share"
     ]
 

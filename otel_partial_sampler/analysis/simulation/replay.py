@@ -6,6 +6,7 @@ is the one module of the simulation that reads the sampler's private state.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from math import inf
 from random import Random
 from typing import Any, NamedTuple, cast
 
@@ -32,7 +33,7 @@ from ...policy.running import floors
 from ...policy.running.limit import Limit
 from ...sdk.decision.state import SpanState
 from ...sdk.ending.numbering import Numbering
-from ...sdk.ending.requests import RequestBuffer
+from ...sdk.fleet.link import POLL_SECONDS
 from ...sdk.processor import PartialSpanProcessor
 from ...sdk.propagator import PartialPropagator
 from ...sdk.sampler import PartialSampler
@@ -44,6 +45,7 @@ from ..model.arrays import Array
 from ..model.progress import Progress, silent
 from ..model.times import SECOND
 from ..traces.chains import NONE
+from .announcements import MemoryAnnouncements
 from .capture import Capture
 from .store import StoredAttributes
 
@@ -133,12 +135,15 @@ class _Fleet(SpanProcessor):
             )
             for policy, service in zip(policies, capture.services, strict=True)
         ]
+        self._announcements: list[MemoryAnnouncements] = []
+        self._next_release = -inf
         for sampler in self._samplers:
+            sampler._join(MemoryAnnouncements(self._announcements))
             sampler._blind_spots.spans_left = 0  # The result has its own warnings.
             sampler._leaks.is_watching = sampler._processes.is_new = False
         self._processors = [PartialSpanProcessor(self) for _ in policies]
         for processor in self._processors:
-            processor._requests = RequestBuffer(_FaultsOnly())
+            processor._requests._log = processor._traces._log = _FaultsOnly()
             processor._numbering = Numbering(seed=random.getrandbits(64))
         self._propagator = PartialPropagator()
         self._exports: list[Export] = []
@@ -169,10 +174,10 @@ class _Fleet(SpanProcessor):
         for row in _with_progress(tree.events, progress):
             if row < 0:
                 if ~row in recording:
-                    self._now = ends[~row] / SECOND
+                    self._move_clock(ends[~row] / SECOND)
                     self._end(~row, *recording.pop(~row))
                 continue
-            self._now = starts[row] / SECOND
+            self._move_clock(starts[row] / SECOND)
             trace, span_id, parent_id, service, operation, kind, status = fields.item(row)
             parent, within = None, _ROOT
             if (above := context_parents[row]) != NONE:
@@ -214,6 +219,8 @@ class _Fleet(SpanProcessor):
                 recording[row] = span, self._processors[service]
                 self._processors[service].on_start(cast(Span, span))
 
+        for processor in self._processors:
+            processor._release_all(inf)
         return Replay(
             self._seed,
             self._policies,
@@ -243,6 +250,14 @@ class _Fleet(SpanProcessor):
                 added[key] = attributes[key]
             tracestate = dict(span.context.trace_state.items())
             self._exports.append(Export(row, tracestate, re_parented, span.parent, added))
+
+    def _move_clock(self, now: float) -> None:
+        """Spans whose wait is over leave as often as the thread that talks to Redis would look."""
+        self._now = now
+        if now >= self._next_release:
+            self._next_release = now + POLL_SECONDS
+            for process in self._announcements:
+                process.release_due()
 
     def _end(self, row: int, span: ReadableSpan, processor: SpanProcessor) -> None:
         self._ended[span.context.trace_id, span.context.span_id] = row, span

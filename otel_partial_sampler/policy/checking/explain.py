@@ -1,5 +1,6 @@
 """A checked policy in plain words."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import cast
@@ -10,11 +11,14 @@ from ..language.implied import (
     MAX_HELD_SPANS,
     MAX_SPANS_PER_REQUEST,
     Unusual,
+    announced_quota,
     boosts_of,
     floor_quota,
+    keeps_traces,
     matches_only_tops,
     root_quota,
     split_after,
+    wait_seconds,
 )
 from ..language.jaeger import PerOperation
 from ..language.keys import BUILT_IN, attribute_keys, keys_of
@@ -23,6 +27,7 @@ from ..language.presets import PRESETS
 from .lint import lint
 
 _PARENTS = {"none": "no parent", "remote": "a remote parent", "local": "a local parent"}
+_COMPANY = {"path": "local call path", "request": "whole local request", "trace": "whole trace"}
 
 
 def summary(policy: Policy) -> str:
@@ -46,7 +51,7 @@ def explain(policy: Policy) -> list[str]:
     lines += _floors(policy)
     lines += (f"{label}: {_boost(boost)}" for label, boost in boosts_of(policy).items())
 
-    lines += _cost(policy) + _recording(policy)
+    lines += _cost(policy) + _recording(policy) + _announcements(policy)
     notes = {
         f"Each limit is shared by the processes on this host that name '{policy.shared}'.": bool(
             policy.shared
@@ -90,7 +95,10 @@ def _cost(policy: Policy) -> list[str]:
         rule.descendants and rule.probability != 0 for rule in policy.rules
     ):
         return ["cost: It grows with traffic, since some spans are under no limit."]
-    most = _limit(float(f"{sum(quota.limit or 0 for quota in quotas):.3g}"))
+    sums: defaultdict[str, float] = defaultdict(float)
+    for quota in quotas:
+        sums[_counted(quota)] += quota.limit or 0
+    most = " and ".join(_rate(float(f"{total:.3g}"), counted) for counted, total in sums.items())
     where = "on each host" if policy.shared else "in each process"
     return [f"cost: At most {most} {where}, on average. `simulate` tells what your traffic needs."]
 
@@ -110,16 +118,29 @@ def _recording(policy: Policy) -> list[str]:
     which = "Dropped spans"
     if all(map(matches_only_tops, boosts)):
         which = "Only spans of the kinds and parents that a boost matches"
-        if any(boost.keep == "request" for boost in boosts):
+        if any(boost.keep != "path" for boost in boosts):
             which += ", and those under them,"
     lines = [f"note: {which} are recorded until they end, in case a boost applies."]
-    if any(boost.keep == "request" for boost in boosts):
+    if any(boost.keep != "path" for boost in boosts):
         lines.append(
             f"note: A request's spans wait for its local root: up to {MAX_SPANS_PER_REQUEST} "
             f"of them, {MAX_HELD_SPANS:,} in all, and for {MAX_HELD_SECONDS} s. "
             "Past that, a boost keeps the path."
         )
     return lines
+
+
+def _announcements(policy: Policy) -> list[str]:
+    if not keeps_traces(policy):
+        return []
+    limit = announced_quota(policy).limit
+    return [
+        f"note: With OTEL_PYTHON_PARTIAL_REDIS set, all spans wait {wait_seconds(policy):g} s after "
+        "their request, and are kept if any process boosts their trace"
+        + (f", up to {_limit(limit)}." if limit else "."),
+        "note: Without Redis, keep: trace keeps only the local request. A caller that does not "
+        "fail too, and the other services that it called, stay sampled as usual.",
+    ]
 
 
 def _segments(policy: Policy) -> list[str]:
@@ -148,8 +169,13 @@ def _weight_attribute(policy: Policy) -> list[str]:
     return lines
 
 
+def _counted(quota: Quota) -> str:
+    """What its limit and its `each` count."""
+    return "trace" if isinstance(quota, Boost) and quota.keep == "trace" else "span"
+
+
 def _quota(quota: Quota) -> str:
-    probability = quota.probability
+    probability, counted = quota.probability, _counted(quota)
     if probability == 0:
         return "keep none"
     if probability == "parent":
@@ -165,15 +191,15 @@ def _quota(quota: Quota) -> str:
         text = "keep all"
     keys = keys_of(quota)
     if quota.each:
-        about = f"about {_limit(quota.each)} of each {_keys(keys)}"
+        about = f"about {_rate(quota.each, counted)} of each {_keys(keys)}"
         text = (
             f"keep {about}, and all of a rarer one"
             if text == "keep all"
             else f"{text}, up to {about}"
         )
-        return f"{text}, up to {_limit(quota.limit)} in all" if quota.limit else text
+        return f"{text}, up to {_rate(quota.limit, counted)} in all" if quota.limit else text
     if quota.limit:
-        text += f", up to {_limit(quota.limit)}"
+        text += f", up to {_rate(quota.limit, counted)}"
     if keys:
         text += f", shared fairly between {_keys(keys, plural=True)}"
     return text
@@ -237,12 +263,12 @@ def _match(match: Match) -> str:
 
 
 def _boost(boost: Boost) -> str:
-    company = "whole local request" if boost.keep == "request" else "local call path"
+    company, counted = _COMPANY[boost.keep], _counted(boost)
     if isinstance(boost, Unusual) and boost.each and boost.limit:
         return (
             f"Spans that fail or take twice their name's median, with their {company}: keep about "
             f"{_rate(boost.each)} of each name, error type and degree of slowness, and all of a "
-            f"rarer one, up to {_limit(boost.limit)} in all."
+            f"rarer one, up to {_rate(boost.limit, counted)} in all."
         )
     conditions = [f"end with status {boost.status}"] if boost.status else []
     if boost.slower_than is not None:

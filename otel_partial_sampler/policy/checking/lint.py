@@ -54,10 +54,10 @@ def lint(policy: Policy) -> Iterator[str]:
             yield from _match(label, boost.match, boost, policy)
         if isinstance(fixed, float) and cast(float, boost.probability) <= fixed:
             yield f"{label} adds nothing: it can only raise a span's probability."
-        if policy.preset and is_for_all_errors(boost) and boost.keep != policy.keep == "request":
+        if policy.preset and is_for_all_errors(boost) and boost.keep == "path" != policy.keep:
             yield (
                 f"{label} takes the place of the preset's `errors`, and keeps only the path. "
-                "To keep failed requests whole, give it keep: request."
+                f"To keep failed {policy.keep}s whole, give it keep: {policy.keep}."
             )
     if boosts and policy.probability == 0:
         yield "With probability 0, calls and depths leave boosted spans out."

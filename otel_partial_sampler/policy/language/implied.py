@@ -19,6 +19,11 @@ from .model import (
 MAX_SPANS_PER_REQUEST = 512  # They leave at once, and fill a quarter of the SDK's export queue.
 MAX_HELD_SPANS = 8192
 MAX_HELD_SECONDS = 300
+DEFAULT_WAIT_SECONDS = 10.0
+
+_SPANS_PER_TRACE = 10  # turns the policy's limit into one of traces, for `unusual`
+_LEAST_ANNOUNCED_LIMIT = 1000.0  # spans a second
+_ANNOUNCED_SPANS_PER_TRACE = 50
 
 SHARE_OF_LIMIT = 0.9
 """Under a flood of floors, the other spans still have the rest to be counted by."""
@@ -33,8 +38,30 @@ def boosts_of(policy: Policy) -> dict[str, Boost]:
     boosts = {f"boost[{number}]": boost for number, boost in enumerate(policy.boost)}
     if policy.unusual:
         limit, keep = policy.limit or DEFAULT_LIMIT, policy.keep or "path"
+        limit /= _SPANS_PER_TRACE if keep == "trace" else 1
         boosts["unusual"] = Unusual(probability=1.0, each=policy.unusual, limit=limit, keep=keep)
     return boosts
+
+
+def keeps_traces(policy: Policy) -> bool:
+    """Whether it heeds announcements, which it does even if that boost is for another service."""
+    return any(boost.keep == "trace" for boost in boosts_of(policy).values())
+
+
+def wait_seconds(policy: Policy) -> float:
+    return policy.wait.total_seconds() if policy.wait else DEFAULT_WAIT_SECONDS
+
+
+def announced_quota(policy: Policy) -> Extra:
+    """For the spans that other processes' announcements raise, which no boost here is charged for.
+
+    Its limit is generous, since it is only there for a flood. An unlimited boost lifts it.
+    """
+    boosts = [it for it in boosts_of(policy).values() if it.keep == "trace" and it.probability]
+    if boosts and not all(map(is_limited, boosts)):
+        return Extra(probability=1.0)
+    spans = _ANNOUNCED_SPANS_PER_TRACE * sum(boost.limit or 0.0 for boost in boosts)
+    return Extra(probability=1.0, limit=max(spans, _LEAST_ANNOUNCED_LIMIT))
 
 
 def matches_only_tops(boost: Boost) -> bool:

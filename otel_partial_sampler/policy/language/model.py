@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from opentelemetry.trace import SpanKind
 
 Parent = Literal["none", "remote", "local"]
+Keep = Literal["path", "request", "trace"]
 
 DEFAULT_LIMIT = 100.0
 """Spans per second, wherever a policy is missing or unusable. Never everything, by accident."""
@@ -89,7 +90,7 @@ class Boost(Quota):
     slower_than: timedelta | None = None
     match: Match | None = None
     exception: bool | None = None
-    keep: Literal["path", "request"] = "path"
+    keep: Keep = "path"
 
 
 def is_for_all_errors(boost: Boost) -> bool:
@@ -116,7 +117,9 @@ class Policy(Quota):
     """Whole traces per second of each entry operation. 0 turns off a preset's."""
     unusual: float | None = None
     """Spans per second of each failing or slow outcome of each operation. Likewise."""
-    keep: Literal["path", "request"] | None = None
+    keep: Keep | None = None
     """What `unusual`, and a preset's boost of errors, keep along with a span."""
     preset: Literal["auto"] | None = None
     """Fills in the keys that are not given."""
+    wait: timedelta | None = None
+    """How long a request's spans wait for an announcement, under `keep: trace` with Redis."""

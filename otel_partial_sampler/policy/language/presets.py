@@ -8,6 +8,6 @@ PRESETS = {
         "whole": "2/min",
         "unusual": "2/min",
         "errors": "10/s",
-        "keep": "request",
+        "keep": "trace",
     },
 }

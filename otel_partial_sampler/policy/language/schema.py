@@ -8,12 +8,24 @@ keys are filled in, and reading the result again changes nothing.
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass, replace
-from typing import Any, TypeVar
+from datetime import timedelta
+from typing import Any, TypeVar, get_args
 
 from ...wire.attributes import AZURE_SAMPLE_RATE, SAMPLE_RATE, WEIGHT_ATTRIBUTES
 from . import values
+from .implied import MAX_HELD_SECONDS, keeps_traces
 from .keys import BUILT_IN
-from .model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule, is_for_all_errors, is_limited
+from .model import (
+    DEFAULT_LIMIT,
+    Boost,
+    Keep,
+    Match,
+    Policy,
+    Quota,
+    Rule,
+    is_for_all_errors,
+    is_limited,
+)
 from .presets import PRESETS
 
 Place = tuple[str | int, ...]
@@ -47,6 +59,8 @@ def read_policy(data: object) -> Policy:
         quotas.append(policy.root)
     if policy.shared and not (policy.whole or policy.unusual or any(map(is_limited, quotas))):
         raise SchemaError("there is no limit to share", ("shared",))
+    if policy.wait and not keeps_traces(policy):
+        raise SchemaError("only a policy with 'keep: trace' has a use for this", ("wait",))
     return policy
 
 
@@ -181,7 +195,13 @@ def _short_boosts(fields: dict[str, Any]) -> list[Boost]:
 
 
 def _keep(value: object) -> str:
-    return values.word(value, ("path", "request"))
+    return values.word(value, get_args(Keep))
+
+
+def _wait(value: object) -> timedelta:
+    if not 0 < (wait := values.duration(value)).total_seconds() <= MAX_HELD_SECONDS:
+        raise ValueError(f"{values.quoted(value)} is not a wait such as 10s, of 5min at most")
+    return wait
 
 
 def _rate_or_off(value: object) -> float:
@@ -330,5 +350,6 @@ _POLICY: dict[str, _Reader] = {
     "whole": _rate_or_off,
     "unusual": _rate_or_off,
     "preset": lambda value: values.word(value, PRESETS, "preset"),
+    "wait": _wait,
 }
 KEYS = tuple(_POLICY)

@@ -4,7 +4,8 @@ A span's name and attributes can change until it ends. Only its kind and its par
 alone tell at its start that a boost will have no use for it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
 from opentelemetry.trace import SpanKind, StatusCode
@@ -19,8 +20,34 @@ from .outcomes import Outcomes
 
 KindsByParent = dict[Parent, tuple[SpanKind, ...]]
 
-
 _PARENTS: tuple[Parent, ...] = get_args(Parent)
+_REQUESTS_PER_CHARGE = 8  # Else the limit would not hold against a job with many failing tasks.
+_MAX_CHARGED_TRACES = 4096
+
+
+@dataclass(slots=True)
+class _Charge:
+    probability: float
+    room: float
+    requests_left: int = _REQUESTS_PER_CHARGE - 1
+
+
+class ChargedTraces:
+    """What a `keep: trace` boost gave recent traces. A call that fails thrice is charged once."""
+
+    def __init__(self) -> None:
+        self._charges: dict[Hashable, _Charge] = {}
+
+    def probability(self, trace: Hashable, room: float, charge: Callable[[], float]) -> float:
+        """Calls `charge` unless the trace has been paid for. A rarer outcome has more room."""
+        paid = self._charges.get(trace)
+        if paid is not None and paid.requests_left > 0 and room <= paid.room:
+            paid.requests_left -= 1
+            return paid.probability
+        if len(self._charges) >= _MAX_CHARGED_TRACES:
+            self._charges = {}
+        paid = self._charges[trace] = _Charge(charge(), room)
+        return paid.probability
 
 
 class ReadyBoost(NamedTuple):
@@ -35,6 +62,8 @@ class ReadyBoost(NamedTuple):
     for_all_errors: bool
     outcomes: Outcomes | None
     """For `unusual`, in place of the conditions and the reason."""
+    traces: ChargedTraces | None
+    """For `keep: trace`, whose limit counts traces. Such a boost also keeps the request."""
 
     @property
     def is_selective(self) -> bool:
@@ -49,11 +78,12 @@ def ready_boost(boost: Boost, branch: Branch, clock: Clock) -> ReadyBoost:
         float("-inf") if slower_than is None else round(slower_than.total_seconds() * 1e9),
         boost.exception,
         Matcher(boost.match) if boost.match else None,
-        boost.keep == "request",
+        boost.keep != "path",
         branch,
         _reason(boost),
         is_for_all_errors(boost),
         Outcomes(clock) if isinstance(boost, Unusual) else None,
+        ChargedTraces() if boost.keep == "trace" else None,
     )
 
 

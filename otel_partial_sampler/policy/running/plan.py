@@ -10,13 +10,16 @@ from ...log import QuietLog
 from ...wire.stamp import hash_of
 from ..language.conventions import fallback_for
 from ..language.implied import (
+    announced_quota,
     begins_segments,
     boosts_of,
     floor_quota,
     floor_spans,
+    keeps_traces,
     matches_only_tops,
     root_quota,
     split_after,
+    wait_seconds,
 )
 from ..language.jaeger import PerOperation
 from ..language.keys import attribute_keys, reads_caller
@@ -47,7 +50,13 @@ class ReadyRule(NamedTuple):
 
 class Plan:
     def __init__(
-        self, policy: Policy, budgets: Budgets, log: QuietLog, service: str | None = None
+        self,
+        policy: Policy,
+        budgets: Budgets,
+        log: QuietLog,
+        service: str | None = None,
+        *,
+        has_fleet: bool = False,
     ) -> None:
         clock = budgets.clock
         self.policy, self.clock, self.log = policy, clock, log
@@ -80,17 +89,25 @@ class Plan:
         """The medians of `unusual`, if the policy has that."""
         self.boostable = spans_needed(boosts.values())
         """The spans that are recorded for a boost's sake, besides those of an open request."""
-        self.begins_request = spans_needed(b for b in boosts.values() if b.keep == "request")
+        self.begins_request = spans_needed(b for b in boosts.values() if b.keep != "path")
         # These two spare the usual boosts both look-ups, which would add a twentieth to a decision.
         self.records_all = not all(map(matches_only_tops, boosts.values()))
         self.keeps_requests = any(self.begins_request.values())
+        self.announced = None
+        """Limits what other processes' announcements add. None if this process heeds none."""
+        self.wait = wait_seconds(policy)
+        if has_fleet and keeps_traces(policy):  # Any span may then be wanted, with its request.
+            self.announced = Branch("announced", announced_quota(policy), clock, log)
+            self.branches.append(self.announced)
+            self.has_boosts = self.records_all = self.keeps_requests = True
+            self.begins_request = spans_needed([Boost()])
         root = root_quota(policy)
         self.root = branch("root", root) if root else None
         self.floors = None
         if policy.whole:
             of_entries = branch(floors.LABEL, floor_quota(policy))
             self.floors = floors.Floors(of_entries, self.default.limit)
-        self.can_raise = bool(boosts or policy.whole)
+        self.can_raise = bool(self.has_boosts or policy.whole)
         """Whether a boost or a floor may keep a span that its own probability drops."""
         self.floor_spans = floor_spans(policy) or _NO_SPLIT
         self.has_followers = any(each.follows_parent for each in self.branches)

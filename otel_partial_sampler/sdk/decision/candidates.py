@@ -2,19 +2,31 @@
 
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from opentelemetry.trace import SpanKind
 
 from ...policy.language.matching import Attributes, Surroundings
-from ...policy.language.model import Parent
-from ...policy.running.boosts import KindsByParent, ReadyBoost
-from ...policy.running.limit import Clock
+from ...policy.running.boosts import ReadyBoost
 from ...policy.running.plan import Plan
 from ...wire.attributes import Reason
 from ...wire.pts import Prospect
 from ...wire.threshold import NEVER
-from .state import LocalTrace, SpanState
+from .announcements import Announcements
+
+
+class Draw(Protocol):
+    """What boosts need of a span's `LocalTrace`, which has these fields."""
+
+    trace_id: int
+    randomness: int
+    rounding: float
+    least_kept: float
+    spans_started: int
+    spans_dropped: int
+
+    @property
+    def in_segment(self) -> bool: ...
 
 
 class Earned(NamedTuple):
@@ -27,11 +39,13 @@ class Earned(NamedTuple):
     kind: SpanKind
     attributes: Attributes | None
     surroundings: Surroundings
-    trace: LocalTrace
+    trace: Draw
     selective: bool
     """Other spans with the same status and duration may not earn it."""
     room: float | None
     """Under `unusual`, what `each` gave the span's outcome."""
+    probability: float | None = None
+    """Under `keep: trace` it is known at once. Other limits count the spans that are raised."""
 
 
 class Request:
@@ -41,9 +55,13 @@ class Request:
     closed = False
     """Its root has ended or it has met a bound. From then on a boost keeps only the path."""
 
-    def __init__(self, clock: Clock) -> None:
+    announced = NEVER
+    """The best threshold at which the fleet is known to have been told of its trace."""
+
+    def __init__(self, plan: Plan, announcements: Announcements | None) -> None:
         self.earned: dict[ReadyBoost, Earned] = {}
-        self.clock, self.opened_at, self.pid = clock, clock(), os.getpid()
+        self.plan, self.opened_at, self.pid = plan, plan.clock(), os.getpid()
+        self.announcements = announcements if plan.announced else None
 
 
 class BoostCandidate:
@@ -51,7 +69,7 @@ class BoostCandidate:
 
     boosts: Sequence[ReadyBoost]
     parent: "BoostCandidate | None"
-    trace: LocalTrace
+    trace: Draw
     parent_id: int
     spans_before: int
     """How many spans of its local trace had started before it."""
@@ -76,50 +94,20 @@ class BoostCandidate:
     begins_request = False
     held = False
     """It has ended, and its threshold awaits the outcome of its request."""
+    waits = False
+    """It has ended, and its threshold awaits any announcement of its trace."""
 
     @property
     def is_settled(self) -> bool:
-        return self.ended and not self.held
+        return self.ended and not (self.held or self.waits)
 
     def prospect(self) -> Prospect:
         """What a callee is told, to pick the parent that viewers see. No estimate depends on it."""
         if self.is_settled:
             return Prospect.MAYBE if self.trace.randomness >= self.threshold else Prospect.NONE
         least = self.trace.least_kept
-        if any(boost.for_all_errors and boost.branch.latest >= least for boost in self.boosts):
-            return Prospect.IF_IT_FAILS
-        return Prospect.MAYBE
-
-
-def enlist(
-    plan: Plan, state: SpanState, parent: SpanState | None, kind: SpanKind | None, relation: Parent
-) -> bool:
-    """Gives a span a candidate and its request, if a boost may need it. Returns whether one may."""
-    above = None if parent is None else parent.candidate
-    if not (
-        plan.records_all or _is_among(plan.boostable, kind, relation) or _in_open_request(above)
-    ):
-        state.candidate = above
-        return False
-    new = state.candidate = BoostCandidate()
-    new.boosts, new.parent = plan.boosts, above
-    new.trace = trace = state.trace
-    new.parent_id, new.spans_before = state.parent_id, trace.spans_started - 1
-    new.ancestor, new.dropped_ancestors = state.ancestor, state.dropped_ancestors
-    if trace.above:
-        new.ancestor, new.dropped_ancestors = state.across_segments()
-    if plan.keeps_requests:
-        if above is not None and above.request is not None:
-            new.request = above.request
-        elif _is_among(plan.begins_request, kind, relation):
-            new.request, new.begins_request = Request(plan.clock), True
-    new.counted_as_dropped = not state.kept and state.probability != 0.0
-    return True
-
-
-def _is_among(spans: KindsByParent, kind: SpanKind | None, relation: Parent) -> bool:
-    return (kind or SpanKind.INTERNAL) in spans[relation]
-
-
-def _in_open_request(candidate: BoostCandidate | None) -> bool:
-    return candidate is not None and candidate.request is not None and not candidate.request.closed
+        if_it_fails = any(it.for_all_errors and it.branch.latest >= least for it in self.boosts)
+        announcements = self.request and self.request.announcements
+        if announcements and announcements.is_connected:
+            return Prospect.IN_EITHER_CASE if if_it_fails else Prospect.IF_ANNOUNCED
+        return Prospect.IF_IT_FAILS if if_it_fails else Prospect.MAYBE

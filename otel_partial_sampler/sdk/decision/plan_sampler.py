@@ -17,8 +17,9 @@ from ...wire.threshold import NEVER
 from ..internals import STATE_IS_RESULT, current_span_fields
 from ..pitfalls.leaked_contexts import LONG_TRACE, LeakedContexts
 from ..pitfalls.short_lived_processes import ShortLivedProcesses
+from .announcements import Announcements
 from .blind_spots import BlindSpots
-from .candidates import enlist
+from .enlisting import enlist
 from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces
 from .rules import decide
@@ -32,6 +33,8 @@ _KEEP, _RECORD = Decision.RECORD_AND_SAMPLE, Decision.RECORD_ONLY  # An enum loo
 
 class PlanSampler(Sampler):
     """Runs a plan. Where plans come from is left to `PartialSampler`."""
+
+    _announcements: Announcements | None = None
 
     def __init__(self, plan: Plan, seed: int | None) -> None:
         self._log = plan.log
@@ -142,7 +145,9 @@ class PlanSampler(Sampler):
                     if floor is None or floor > probability:
                         apply_floor(plan.floors, state, str(name), has_followers=False)
 
-            is_recorded = boostable and enlist(plan, state, parent, kind, relation)
+            is_recorded = boostable and enlist(
+                plan, state, parent, kind, relation, self._announcements
+            )
             if state.kept:
                 branch.kept += 1
                 decision = _KEEP

@@ -6,7 +6,7 @@ their class's default until a policy needs them. A constructor would add a sixth
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ...policy.language.matching import NO_SURROUNDINGS
 from ...policy.language.model import Parent, Policy
@@ -19,10 +19,8 @@ from ...wire.threshold import NEVER, index_of, mixed
 from ...wire.tracestate import with_ours
 from ..internals import DropResult, LazyTraceState
 from .blind_spots import Start
+from .candidates import BoostCandidate
 from .pressure import BackPressure
-
-if TYPE_CHECKING:
-    from .candidates import BoostCandidate
 
 FOLLOWS = -1.0
 
@@ -147,7 +145,7 @@ class SpanState(LazyTraceState, DropResult):
     subtree: Subtree | None
     service_hash: str | None
     """That of the span's service. Two services in one process may share a LocalTrace."""
-    candidate: "BoostCandidate | None" = None
+    candidate: BoostCandidate | None = None
     """The span's own or, if no boost could need the span, the nearest above it."""
     surroundings = NO_SURROUNDINGS
     start: Start | None = None
@@ -212,7 +210,7 @@ class SpanState(LazyTraceState, DropResult):
             floor = caller.floor
         return None if floor is None else mixed(floor, 2.0)
 
-    def exported_pts(self, threshold: int | None, boost: "BoostCandidate | None" = None) -> str:
+    def exported_pts(self, threshold: int | None, boost: BoostCandidate | None = None) -> str:
         """For a span with this threshold at its start, which was kept then or by this boost."""
         trace, candidate, own = self.trace, self.candidate, self.before_floor
         is_top, is_cut = self.parent_id == trace.parent_id, isinstance(trace, Segment)

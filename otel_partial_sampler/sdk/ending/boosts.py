@@ -2,6 +2,7 @@
 
 A path needs no buffer: the ancestors are still open, and each reads its own boost when it ends.
 A request only notes the boosts that it earns, which apply as its held spans are released.
+A trace is announced as soon as a span earns its boost, since other processes wait only so long.
 No step looks at the randomness, so each span's threshold is the same whether it is kept or not.
 A path or a request may cross a cut. Each span is then kept or not by its own segment's randomness.
 """
@@ -15,9 +16,9 @@ from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import StatusCode
 
 from ...policy.language.matching import Attributes
-from ...policy.running.boosts import ReadyBoost
+from ...policy.running.boosts import ChargedTraces, ReadyBoost
 from ...wire.attributes import Reason
-from ...wire.threshold import NEVER, mixed
+from ...wire.threshold import NEVER, mixed, probability_of
 from ..decision.candidates import BoostCandidate, Earned, Request
 from ..decision.state import SpanState
 
@@ -55,6 +56,8 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
         candidate.reason = min(reason, candidate.reason or reason, key=_REASONS.index)
         about = span.name, span.kind, span.attributes, state.surroundings, state.trace
         earned = Earned(boost, bit, *about, selective, room)
+        if boost.traces is not None:
+            earned = _for_trace(earned, boost.traces, candidate.request)
         if request is not None and boost.keeps_request:
             first = request.earned.setdefault(boost, earned)
             if room is not None and room > (first.room or 0.0):  # The rarest outcome decides.
@@ -62,6 +65,8 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
         else:
             _apply_boost(list(_open_path(candidate)), earned, whole_request=False)
 
+    if candidate.request is not None and candidate.request.announcements is not None:
+        candidate.waits = True
     if request is not None:
         candidate.held = candidate.ended = True
         request.spans_ended += 1
@@ -77,21 +82,38 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
 
 def boost_request(request: Request, held: Sequence[BoostCandidate]) -> None:
     """Applies a request's boosts to its held spans, and to their open ancestors."""
-    spans = set(held)
-    for candidate in held:
-        for above in _open_path(candidate.parent):
-            if above in spans:
-                break
-            spans.add(above)
+    spans = _with_open_ancestors(held)
     for earned in list(request.earned.values()):
         _apply_boost(spans, earned, whole_request=True)
 
 
+def boost_announced(request: Request, waiting: Sequence[BoostCandidate]) -> None:
+    """Ends the wait of a request's spans, with the best boost announced for their trace."""
+    announcements, branch = request.announcements, request.plan.announced
+    if not (waiting and announcements and branch):
+        return
+    for candidate in waiting:
+        candidate.waits = False
+    trace = waiting[0].trace
+    threshold = announcements.threshold_for(trace.trace_id, len(waiting))
+    if threshold != NEVER:
+        request.announced = min(request.announced, threshold)
+        if spans := [it for it in _with_open_ancestors(waiting) if it.threshold > threshold]:
+            probability = probability_of(threshold)
+            if branch.limit is not None:
+                probability = branch.limit.admit(probability, spans=len(spans))
+            branch.latest = probability
+            for each in spans:
+                branch.count(each.trace.randomness >= _give(each, probability, selective=True))
+    settle(it for it in waiting if it.threshold != NEVER)
+
+
 def settle(ended: Iterable[BoostCandidate]) -> None:
-    """From here on, these spans' thresholds are final."""
+    """From here on, these spans' thresholds are final, unless they wait for an announcement."""
     for candidate in ended:
         candidate.held = False
-        if candidate.trace.randomness >= candidate.threshold and candidate.counted_as_dropped:
+        is_boosted = not candidate.waits and candidate.trace.randomness >= candidate.threshold
+        if is_boosted and candidate.counted_as_dropped:
             candidate.trace.spans_dropped -= 1
 
 
@@ -116,20 +138,64 @@ def _error_type(span: ReadableSpan) -> str | None:
     return None
 
 
+def _for_trace(earned: Earned, charged: ChargedTraces, request: Request | None) -> Earned:
+    """Gives a `keep: trace` boost its probability, and announces that."""
+    trace, room = earned.trace, min(earned.room or 1.0, 1.0)
+    first = request.earned.get(earned.boost) if request else None
+    if first is not None and room <= (first.room or 1.0):
+        return earned._replace(probability=first.probability)
+    probability = charged.probability(trace.trace_id, room, lambda: _charge(earned, 1))
+    if request is not None and request.announcements is not None and probability:
+        threshold = mixed(probability, trace.rounding)
+        can_keep_spans = trace.randomness >= threshold or trace.in_segment
+        request.announcements.announce(trace.trace_id, threshold, can_keep_spans)
+        if request.announcements.is_connected:
+            request.announced = min(request.announced, threshold)
+    return earned._replace(probability=probability)
+
+
 def _apply_boost(spans: Collection[BoostCandidate], earned: Earned, whole_request: bool) -> None:
     """Gives spans one boost's probability, and charges its limit for each of them once."""
-    boost, bit, name, kind, attributes, surroundings, trace, is_selective, room = earned
-    unpaid = sum(not each.charged & bit for each in spans)
-    probability = boost.branch.probability(
-        name, kind, attributes, "local", None, unpaid, surroundings, room
-    )
-    boost.branch.count(trace.randomness >= mixed(probability, trace.rounding))
+    bit, probability = earned.bit, earned.probability
+    if probability is None:
+        probability = _charge(earned, sum(not each.charged & bit for each in spans))
     for each in spans:
         each.charged |= bit
-        threshold = mixed(probability, each.trace.rounding)
-        selective = is_selective or (whole_request and not each.earned & bit)
-        if (threshold, selective) < (each.threshold, each.selective):
-            each.threshold, each.selective = threshold, selective
+        _give(each, probability, earned.selective or (whole_request and not each.earned & bit))
+
+
+def _charge(earned: Earned, count: int) -> float:
+    """The boost's probability, for which its limit is charged so many times."""
+    branch, trace = earned.boost.branch, earned.trace
+    probability = branch.probability(
+        earned.name,
+        earned.kind,
+        earned.attributes,
+        "local",
+        spans=count,
+        surroundings=earned.surroundings,
+        room=earned.room,
+    )
+    branch.count(trace.randomness >= mixed(probability, trace.rounding))
+    return probability
+
+
+def _give(candidate: BoostCandidate, probability: float, selective: bool) -> int:
+    """Raises a span to a probability, unless it has a better boost. Returns its threshold."""
+    threshold = mixed(probability, candidate.trace.rounding)
+    if (threshold, selective) < (candidate.threshold, candidate.selective):
+        candidate.threshold, candidate.selective = threshold, selective
+    return candidate.threshold
+
+
+def _with_open_ancestors(ended: Sequence[BoostCandidate]) -> set[BoostCandidate]:
+    spans = set(ended)
+    for candidate in ended:
+        for ancestor in _open_path(candidate.parent):
+            if ancestor in spans:
+                break
+            spans.add(ancestor)
+    return spans
 
 
 def _open_path(candidate: BoostCandidate | None) -> Iterator[BoostCandidate]:

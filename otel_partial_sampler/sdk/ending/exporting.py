@@ -74,11 +74,15 @@ def _keeps_real_parent(
         if above is None or above.span_id != state.parent_id:
             return False  # No boost can keep this local parent.
         return ancestor is None and not above.is_settled
+    request = state.candidate and state.candidate.request
+    is_announced = request and state.trace.randomness >= request.announced
+    if is_announced and caller.caller_prospect in (Prospect.IF_ANNOUNCED, Prospect.IN_EITHER_CASE):
+        return True
     if ancestor is None:
         is_boosted = context is not span.context
         return bool(caller.caller_prospect) or (is_boosted and caller.probability != 0.0)
     return (
-        caller.caller_prospect is Prospect.IF_IT_FAILS
+        caller.caller_prospect in (Prospect.IF_IT_FAILS, Prospect.IN_EITHER_CASE)
         # A client span fails with its server's. Only the stamp tells that the header is its own.
         and span.kind is SpanKind.SERVER
         and span.status.status_code is StatusCode.ERROR

@@ -11,6 +11,7 @@ A span is claimed by popping it from its queue, which only one thread can do.
 import os
 from collections import OrderedDict, deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from opentelemetry.sdk.trace import ReadableSpan
 
@@ -20,6 +21,13 @@ from ..decision.candidates import BoostCandidate, Request
 from .boosts import boost_request, settle
 
 Held = tuple[BoostCandidate, ReadableSpan]
+
+
+class Batch(NamedTuple):
+    """Ended spans of one request, which leave together."""
+
+    request: Request
+    spans: list[Held]
 
 
 class RequestBuffer:
@@ -38,7 +46,7 @@ class RequestBuffer:
     def holds_spans(self) -> bool:
         return bool(self._queues)
 
-    def add(self, request: Request, candidate: BoostCandidate, span: ReadableSpan) -> list[Held]:
+    def add(self, request: Request, candidate: BoostCandidate, span: ReadableSpan) -> list[Batch]:
         # `apply_boosts` has just compared a held span's `request.pid` with this process's id.
         if not candidate.held or request.pid != self._pid:
             self._forget_after_fork()
@@ -50,7 +58,7 @@ class RequestBuffer:
         if oldest is not None:
             if self._size >= MAX_HELD_SPANS:
                 self._cut_short(oldest, f"Open requests have over {MAX_HELD_SPANS:,} spans")
-            elif oldest.clock() - oldest.opened_at > MAX_HELD_SECONDS:
+            elif oldest.plan.clock() - oldest.opened_at > MAX_HELD_SECONDS:
                 self._cut_short(oldest, f"A request has been open for over {MAX_HELD_SECONDS} s")
         queue = queues.get(request) or queues.setdefault(request, deque())
         queue.append((candidate, span))
@@ -61,12 +69,12 @@ class RequestBuffer:
         released = []
         overtaken = queues.get(request) is not queue  # by a release in another thread
         if request.closed or not candidate.held or overtaken or self.is_shut_down:
-            released = self._release(request, queue)
+            released.append(self._release(request, queue))
         if oldest is not None and oldest.closed and oldest in queues:
-            released += self._release(oldest)
+            released.append(self._release(oldest))
         return released
 
-    def release_all(self) -> Iterator[list[Held]]:
+    def release_all(self) -> Iterator[Batch]:
         """A request at a time. Each stays open for the spans that have yet to end."""
         self._forget_after_fork()
         return map(self._release, list(self._queues))
@@ -76,10 +84,10 @@ class RequestBuffer:
             request.closed = True
             self.cut_short += 1
             self._log.warn(
-                f"{cause}, so 'keep: request' falls back to the call path. Estimates stay unbiased."
+                f"{cause}, so a boost falls back to the call path. Estimates stay unbiased."
             )
 
-    def _release(self, request: Request, also: deque[Held] | None = None) -> list[Held]:
+    def _release(self, request: Request, also: deque[Held] | None = None) -> Batch:
         claimed = []
         for queue in (self._queues.pop(request, None), also):
             try:
@@ -96,7 +104,7 @@ class RequestBuffer:
         except Exception:
             self._log.warn("A request is not boosted after a fault.", traceback=True)
         settle(held)
-        return claimed
+        return Batch(request, claimed)
 
     def _forget_after_fork(self) -> None:
         """The parent exports the spans that it held. uWSGI runs no fork hooks, hence the id."""

@@ -5,6 +5,10 @@ from typing import Protocol
 Command = tuple[str | bytes | int | float, ...]
 
 
+class ReplyTooLong(Exception):
+    """The server sent more than we are willing to hold."""
+
+
 class Exchange(Protocol):
     """Something that the fleet shares. Its methods are called in the link's thread."""
 

@@ -14,7 +14,7 @@ from time import monotonic
 from ...extras import naming_the_extra
 from ...log import QuietLog, logger
 from ..background import Background
-from .exchange import Exchange
+from .exchange import Exchange, ReplyTooLong
 
 POLL_SECONDS = 0.25
 _LONGEST_RETRY = 5.0
@@ -36,6 +36,8 @@ class Link(Background):
         """These run in the link's thread, also while Redis is away."""
         self.is_connected: bool | None = None
         """Whether the latest round trip went well. None before the first."""
+        self.reply_was_too_long = False
+        """Whether that is why the latest failed round trip failed."""
         self._flushes: deque[threading.Event] = deque()
         self._polled = False
         self._retry_after = self._retry_at = 0.0
@@ -87,7 +89,8 @@ class Link(Background):
             return
         try:
             replies = iter(self._server.run([each for _, commands in due for each in commands]))
-        except Exception:
+        except Exception as error:
+            self.reply_was_too_long = isinstance(error, ReplyTooLong)
             for exchange, _ in due:
                 exchange.failed()
             raise

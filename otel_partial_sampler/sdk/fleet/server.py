@@ -14,7 +14,7 @@ import redis
 from redis.connection import parse_url
 
 from ...text import printable
-from .exchange import Command
+from .exchange import Command, ReplyTooLong
 
 _SILENCE_SECONDS = 2.0
 _ROUND_TRIP_SECONDS = 5.0
@@ -49,7 +49,7 @@ class _BoundedSocket:
     def _count(self, received: int) -> int:
         self._bytes_left -= received
         if self._bytes_left < 0:
-            raise ValueError(f"it sent over {_MAX_REPLY_BYTES >> 20} MiB in one reply")
+            raise ReplyTooLong(f"it sent over {_MAX_REPLY_BYTES >> 20} MiB in one reply")
         if monotonic() > self._deadline:
             raise TimeoutError
         return received

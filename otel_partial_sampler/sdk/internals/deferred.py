@@ -106,6 +106,10 @@ class DeferredSpan(_Base):  # type: ignore[misc]
     def events(self) -> Any:
         return super().events if "_events" in self._built else ()
 
+    @property
+    def links(self) -> Any:
+        return super().links if "_links" in self._built else ()
+
     def set_attribute(self, key: str, value: Any) -> None:
         if type(value) in _VALUE_TYPES and type(key) is str and key:
             longest = self._limits.max_span_attribute_length

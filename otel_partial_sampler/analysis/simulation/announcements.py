@@ -1,0 +1,24 @@
+"""Announcements that pass in memory, as they would through a Redis that never fails."""
+
+from ...sdk.decision.announcements import Announcements
+
+
+class MemoryAnnouncements(Announcements):
+    """One process's. It joins `fleet`, a list that all the processes share."""
+
+    def __init__(self, fleet: list["MemoryAnnouncements"]) -> None:
+        super().__init__()
+        self._fleet = fleet
+        fleet.append(self)
+
+    @property
+    def is_connected(self) -> bool:
+        return True
+
+    def announce(self, trace_id: int, threshold: int, can_keep_spans: bool) -> None:
+        """Even one that keeps nothing is passed on, since we ask for dropped spans' thresholds."""
+        for process in self._fleet:
+            process.hear(trace_id, threshold)
+
+    def flush(self, seconds: float) -> None:
+        """Nothing is ever outstanding."""

@@ -1,0 +1,49 @@
+"""Makes a starting span a candidate for boosts, if one may need it."""
+
+from opentelemetry.trace import SpanKind
+
+from ...policy.language.model import Parent
+from ...policy.running.boosts import KindsByParent
+from ...policy.running.plan import Plan
+from .announcements import Announcements
+from .candidates import BoostCandidate, Request
+from .state import SpanState
+
+
+def enlist(
+    plan: Plan,
+    state: SpanState,
+    parent: SpanState | None,
+    kind: SpanKind | None,
+    relation: Parent,
+    announcements: Announcements | None,
+) -> bool:
+    """Gives a span a candidate and its request, if a boost may need it. Returns whether one may."""
+    above = None if parent is None else parent.candidate
+    if not (
+        plan.records_all or _is_among(plan.boostable, kind, relation) or _in_open_request(above)
+    ):
+        state.candidate = above
+        return False
+    new = state.candidate = BoostCandidate()
+    new.boosts, new.parent = plan.boosts, above
+    new.trace = trace = state.trace
+    new.parent_id, new.spans_before = state.parent_id, trace.spans_started - 1
+    new.ancestor, new.dropped_ancestors = state.ancestor, state.dropped_ancestors
+    if trace.above:
+        new.ancestor, new.dropped_ancestors = state.across_segments()
+    if plan.keeps_requests:
+        if above is not None and above.request is not None:
+            new.request = above.request
+        elif _is_among(plan.begins_request, kind, relation):
+            new.request, new.begins_request = Request(plan, announcements), True
+    new.counted_as_dropped = not state.kept and state.probability != 0.0
+    return True
+
+
+def _is_among(spans: KindsByParent, kind: SpanKind | None, relation: Parent) -> bool:
+    return (kind or SpanKind.INTERNAL) in spans[relation]
+
+
+def _in_open_request(candidate: BoostCandidate | None) -> bool:
+    return candidate is not None and candidate.request is not None and not candidate.request.closed
