@@ -28,9 +28,9 @@ class Boost(NamedTuple):
         when, _ = CONDITIONS[self.condition]
         return {**when, "keep": self.keep, "probability": 2**-self.exponent}
 
-    def raised_by(self, node, tree):
+    def is_earned_by(self, node):
         _, applies = CONDITIONS[self.condition]
-        return kept_with(node, tree, self.keep) if applies(node) else []
+        return applies(node)
 
 
 def kept_with(node, tree, keep):
@@ -42,7 +42,5 @@ def kept_with(node, tree, keep):
     return [other for other in tree if path[-1] in other.local_path and not other.ruled_out]
 
 
-def every_boost(exponents):
-    return [
-        Boost(c, keep, p) for c in CONDITIONS for keep in ("path", "request") for p in exponents
-    ]
+def every_boost(exponents, keeps=("path", "request")):
+    return [Boost(c, keep, p) for c in CONDITIONS for keep in keeps for p in exponents]

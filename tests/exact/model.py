@@ -101,6 +101,13 @@ class Setting:
     stamps: bool = False
     whole: bool = False
     unusual: "str | None" = None  # what it keeps
+    hears: "str | None" = None
+    """When other services' announcements reach it: in time, never, or late, which means that its
+    spans wait only until their request ends. None if it has no Redis, and so announces nothing."""
+
+    @property
+    def heeds(self):
+        return self.hears and "trace" in (self.unusual, *(boost.keep for boost in self.boosts))
 
     @property
     def policy(self):
@@ -133,13 +140,33 @@ def assign_exponents(tree, settings):
         is_called = node.parent is not None and node.parent.service != node.service
         node.stamped = is_called and settings[node.parent.service].stamps
     for node in tree:
-        for boost in settings[node.service].boosts:
-            for raised in boost.raised_by(node, tree):
-                raised.exported = min(raised.exported, boost.exponent)
+        setting = settings[node.service]
+        earned = [(it.keep, it.exponent) for it in setting.boosts if it.is_earned_by(node)]
         outcome = node.error, node.exception, node.seconds >= 2
-        if (keep := settings[node.service].unusual) and any(outcome):
-            for raised in kept_with(node, tree, keep):
-                raised.exported = min(raised.exported, outcome_exponent(node.name, *outcome))
+        if setting.unusual and any(outcome):
+            earned.append((setting.unusual, outcome_exponent(node.name, *outcome)))
+        for keep, exponent in earned:
+            raised = kept_with(node, tree, keep)
+            if keep == "trace" and setting.hears and raised:
+                raised += _reached_by_announcement(node, tree, settings)
+            for each in raised:
+                each.exported = min(each.exported, exponent)
+
+
+def _reached_by_announcement(source, tree, settings):
+    def in_order_of_ending(node):
+        children = (child for child in tree if child.parent is node)
+        return [*(each for child in children for each in in_order_of_ending(child)), node]
+
+    ended = in_order_of_ending(tree[0]).index
+    for node in tree:
+        setting = settings[node.service]
+        if node.ruled_out or not setting.heeds:
+            continue
+        *_, top = kept_with(node, tree, "path")
+        is_too_late = setting.hears == "late" and ended(top) < ended(source)
+        if not (is_too_late or (setting.hears == "never" and node.service != source.service)):
+            yield node
 
 
 def _start(node, default):

@@ -20,6 +20,7 @@ from otel_partial_sampler import PartialPropagator
 from otel_partial_sampler.cli import main
 from otel_partial_sampler.policy.running.limit import Limit
 from otel_partial_sampler.policy.running.outcomes import Outcome
+from otel_partial_sampler.sdk.decision.announcements import Announcements
 from tests.exact.model import EACH, FLOORS, TENANTS, K, Node, outcome_exponent
 from tests.support.sdk import Clock, Service
 
@@ -47,10 +48,31 @@ in_each_setup = pytest.mark.parametrize(
 )
 
 
-def warmed_service(name, policy, processor):
+class Transport(Announcements):
+    """Like Redis's, it leaves unsent what the randomness fails. `hears` is a Setting's."""
+
+    is_connected = True
+
+    def __init__(self, fleet, hears):
+        super().__init__()
+        self.fleet, self.hears = fleet, hears
+        fleet.append(self)
+
+    def announce(self, trace_id, threshold, can_keep_spans):
+        for process in self.fleet if can_keep_spans else ():
+            if process is self or process.hears != "never":
+                process.hear(trace_id, threshold)
+
+    def flush(self, seconds):
+        pass
+
+
+def warmed_service(name, policy, processor, announcements=None):
     """One that has seen each key at 2^exponent times its due, until its clock stopped."""
     clock = Clock()
     made = Service(policy, name, processor=processor, service=name, clock=clock)
+    if announcements:
+        made.sampler._join(announcements)
     plan = made.sampler._plan
     exponents = {"whole": FLOORS, "unusual": dict(_outcomes())}
     for branch in plan.branches:
@@ -106,6 +128,11 @@ def play(node, tree, services, propagator, context=None):
         span.add_event("exception")
     span.set_attributes({"code": node.code, "amount": node.amount})
     span.end(10**18 + node.seconds * 10**9)
+    transport = services[node.service].sampler._announcements
+    if transport and transport.hears == "late":
+        for buffer in transport.buffers:
+            for spans in buffer.release_all(0):
+                buffer._hand_on(spans)
 
 
 def _sent(context, propagator):

@@ -4,7 +4,9 @@ Each tree runs 2^K times, once for each pattern of the randomness's top K bits. 
 then be 2^K times the truth, and its squared standard error 2^K times the paper's variance.
 """
 
+from itertools import permutations
 from math import sqrt
+from random import Random
 
 import pytest
 from hypothesis import Phase, given, settings
@@ -15,6 +17,7 @@ from tests.exact.boosts import every_boost
 from tests.exact.model import K, Node, Setting, assign_exponents, shown, truth_and_variance
 from tests.exact.running import (
     QUESTIONS,
+    Transport,
     ask,
     counts_in,
     export,
@@ -24,6 +27,8 @@ from tests.exact.running import (
     randomness_with,
     warmed_service,
 )
+
+WITH_AND_WITHOUT = [("in time",) * 3, ("in time", None, "in time"), (None,) * 3]
 
 
 def settings_of_services(boosts, propagator):
@@ -40,7 +45,28 @@ def settings_of_services(boosts, propagator):
 @given(data=st.data(), random=st.randoms(use_true_random=True))
 def test_every_count_is_exact(tmp_path_factory, processor, propagator, data, random):
     fleet = data.draw(settings_of_services(processor, propagator))
-    services = {name: warmed_service(name, it.policy, processor) for name, it in fleet.items()}
+    check_counts(fleet, processor, propagator, random, tmp_path_factory.mktemp("exact"))
+
+
+@pytest.mark.parametrize("hears", [*permutations(["in time", "late", "never"]), *WITH_AND_WITHOUT])
+def test_counts_are_exact_whenever_announcements_come(tmp_path, hears):
+    random, fleet = Random(str(hears)), {}
+    for name, when in zip("abc", hears, strict=True):
+        boosts = random.sample(every_boost(range(K), ["trace"]), 2)
+        boosts.append(random.choice(every_boost(range(K + 1))))
+        default, unusual = random.choice([1, 2, 3, 3, "parent"]), random.choice([None, "trace"])
+        fleet[name] = Setting(default, boosts, True, random.random() < 0.3, unusual, when)
+    check_counts(fleet, True, PartialPropagator(), random, tmp_path)
+
+
+def check_counts(fleet, processor, propagator, random, folder):
+    transports = []
+    services = {
+        name: warmed_service(
+            name, it.policy, processor, it.hears and Transport(transports, it.hears)
+        )
+        for name, it in fleet.items()
+    }
     trees = [[Node("a", "p0", False, 1, None)], *(grow(random) for _ in range(20))]
     for tree in trees:
         assign_exponents(tree, fleet)
@@ -48,7 +74,9 @@ def test_every_count_is_exact(tmp_path_factory, processor, propagator, data, ran
             trace_id = random.getrandbits(72) << 56 | randomness_with(pattern, random)
             services[tree[0].service].ids.trace_id = trace_id
             play(tree[0], tree, services, propagator)
-    path = export(services, tmp_path_factory.mktemp("exact") / "spans.jsonl")
+    for service in services.values():
+        service.provider.force_flush()
+    path = export(services, folder / "spans.jsonl")
 
     for measure, question in QUESTIONS.items():
         truth, variance = truth_and_variance(trees, measure)

@@ -65,7 +65,7 @@ def test_check_warns_if_a_boost_loses_the_requests_that_auto_would_keep():
         return [line for line in explain(load({"preset": "auto", **keys})) if "warning" in line]
 
     (warning,) = warnings(boost={"status": "error", "limit": 50})
-    assert "give it keep: request" in warning
+    assert "give it keep: trace" in warning
     assert not warnings(boost={"status": "error", "keep": "request"})
     assert not warnings(keep="path") + warnings(errors="off")
 
@@ -73,8 +73,12 @@ def test_check_warns_if_a_boost_loses_the_requests_that_auto_would_keep():
 @pytest.mark.parametrize(
     ("source", "cost"),
     [
-        ("auto", "At most 210 spans a second in each process"),
-        ("auto,limit=20/s,unusual=off,shared=shop", "At most 30 spans a second on each host"),
+        ("auto", "At most 100 spans a second and 20 traces a second in each process"),
+        ("auto,keep=request", "At most 210 spans a second in each process"),
+        (
+            "auto,keep=path,limit=20/s,unusual=off,shared=shop",
+            "At most 30 spans a second on each host",
+        ),
         ("probability=0,whole=2/min", "At most 100 spans a second"),
         ("auto,errors=1", "It grows with traffic"),
         ("each=20/min,whole=2/min", "It grows with traffic"),

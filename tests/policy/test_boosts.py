@@ -22,7 +22,10 @@ def test_a_string_a_file_and_the_class_say_the_same():
     ("policy", "expected"),
     [
         ("1/8,keep=request", "keep: this goes with 'errors', 'slow', 'exceptions' or 'unusual'"),
-        ("errors=1,keep=trace", "use one of path, request"),
+        ("errors=1,keep=fleet", "use one of path, request, trace"),
+        ("errors=1,keep=request,wait=5s", "only a policy with 'keep: trace'"),
+        ("auto,wait=0s", "not a wait"),
+        ("auto,wait=1h", "of 5min at most"),
         ("errors=1,keep", "write it as in keep=request"),
         ("exception=1", "did you mean 'exceptions'?"),
         ("{boost: {keep: request}}", "a boost needs 'status', 'slower_than'"),

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 from opentelemetry import trace
 from opentelemetry.sdk.trace import TracerProvider
@@ -51,3 +53,11 @@ def test_our_provider_is_found_inside_a_global_wrapper(monkeypatch):
     wrapper.inner = provider
     monkeypatch.setattr(trace, "_TRACER_PROVIDER", wrapper)
     assert boosts_work(provider)
+
+
+def test_redis_without_its_library_is_logged_with_the_extra_to_install(monkeypatch, caplog):
+    monkeypatch.delitem(sys.modules, "otel_partial_sampler.sdk.fleet.server", raising=False)
+    monkeypatch.setitem(sys.modules, "redis", None)
+    monkeypatch.setenv("OTEL_PYTHON_PARTIAL_REDIS", "redis://127.0.0.1:1")
+    PartialSampler("auto")
+    assert ["'redis' extra" in message for message in caplog.messages] == [True]

@@ -49,6 +49,12 @@ def test_whole_and_unusual_beside_each(astronomy):
     assert all(np.greater([*gains(result), *of_durations], [3.4, 2, 5, 2.5]))
 
 
+def test_failures_are_whole_under_keep_trace(astronomy):
+    policies = [load("1/64,errors=1,keep=trace")] * len(astronomy.services)
+    result = compare(astronomy, replay(astronomy, policies, seed=1))
+    assert result.whole_failures.policy >= 0.95
+
+
 def test_suggestions_on_the_half_that_they_have_not_seen(astronomy, tmp_path):
     first, second = accuracy.write_halves(astronomy, tmp_path)
     with open_capture([second]) as unseen:

@@ -80,7 +80,7 @@ class Replay(NamedTuple):
     trace_randomness: Array
     exports: list[Export]
     limits: list[float | None]
-    """For each service, the sum of the limits that its spans met, if they met any."""
+    """For each service, the sum of the limits on spans that it met, if it met any."""
     idle: list[set[str]]
     """For each service, the labels of the policy's branches that none of its spans met."""
     requests_cut_short: int
@@ -304,6 +304,8 @@ def _idle(sampler: PartialSampler) -> set[str]:
 def _limits_met(sampler: PartialSampler) -> float | None:
     plan = sampler._plan
     branches = [branch for branch in plan.branches if branch.kept or branch.dropped]
+    of_traces = [plan.announced, *(boost.branch for boost in plan.boosts if boost.traces)]
+    branches = [branch for branch in branches if branch not in of_traces]
     if plan.policy.limit:  # Floors are inside that one.
         branches = [branch for branch in branches if branch.label != floors.LABEL]
     return sum(branch.quota.limit or 0.0 for branch in branches) or None

@@ -135,8 +135,8 @@ def _announcements(policy: Policy) -> list[str]:
         return []
     limit = announced_quota(policy).limit
     return [
-        f"note: With OTEL_PYTHON_PARTIAL_REDIS set, all spans wait {wait_seconds(policy):g} s after "
-        "their request, and are kept if any process boosts their trace"
+        f"note: With OTEL_PYTHON_PARTIAL_REDIS set, all spans wait {wait_seconds(policy):g} s "
+        "after their request, and are kept if any process boosts their trace"
         + (f", up to {_limit(limit)}." if limit else "."),
         "note: Without Redis, keep: trace keeps only the local request. A caller that does not "
         "fail too, and the other services that it called, stay sampled as usual.",

@@ -16,8 +16,6 @@ from threading import TIMEOUT_MAX, RLock
 from time import monotonic
 from typing import Any, NamedTuple, cast
 
-from opentelemetry.sdk.trace import ReadableSpan
-
 from ...log import QuietLog
 from ..decision.announcements import Announcements
 from ..decision.state import SpanState
@@ -39,6 +37,9 @@ class _Waiting(NamedTuple):
 
 class TraceBuffer:
     """One processor's waiting spans. `hand_on` and `has_room` are called in the link's thread."""
+
+    _size: int
+    """The bytes that are waiting."""
 
     def __init__(
         self,
@@ -155,7 +156,7 @@ class TraceBuffer:
 
     def _begin_process(self) -> None:
         self._queue: deque[_Waiting] = deque()  # the oldest first
-        self._size: int = 0
+        self._size = 0
         self._flushes_at_exit = False
         self._handing_on = RLock()
         self._pid = os.getpid()
