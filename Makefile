@@ -5,10 +5,14 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 NODE_PEER := $(if $(shell command -v npm),tests/peers/node/node_modules)
 
-.PHONY: demo demo-loop sample-data test test-fleet test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
+.PHONY: demo demo-fleet demo-loop sample-data test test-fleet test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
 
 demo: $(VENV)/demo.installed
 	@$(BIN)/python examples/demo.py
+
+# Needs a Redis or Valkey server, and says how to install one.
+demo-fleet: $(VENV)/demo-fleet.installed
+	@$(BIN)/python examples/demo_fleet.py
 
 demo-loop: $(VENV)/demo.installed
 	@$(BIN)/python examples/loop.py
@@ -70,6 +74,7 @@ $(VENV)/created:
 	@touch $@
 
 $(VENV)/demo.installed: EXTRAS := [analysis]
+$(VENV)/demo-fleet.installed: EXTRAS := [analysis,redis]
 $(VENV)/test.installed: EXTRAS := [analysis,chdb,clickhouse,otlp,redis,spark]
 $(VENV)/%.installed: pyproject.toml $(VENV)/created
 	$(INSTALL) --editable ".$(EXTRAS)" --group $*

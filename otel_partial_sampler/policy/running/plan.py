@@ -97,8 +97,7 @@ class Plan:
         """Limits what other processes' announcements add. None if this process heeds none."""
         self.wait = wait_seconds(policy)
         if has_fleet and keeps_traces(policy):  # Any span may then be wanted, with its request.
-            self.announced = Branch("announced", announced_quota(policy), clock, log)
-            self.branches.append(self.announced)
+            self.announced = branch("announced", announced_quota(policy))
             self.has_boosts = self.records_all = self.keeps_requests = True
             self.begins_request = spans_needed([Boost()])
         root = root_quota(policy)
