@@ -82,13 +82,25 @@ def calls_to(sampler, entries):
     return calls
 
 
-def best_times(jobs):
+def with_new_trace_ids(calls):
+    """Our sampler would notice ids that come back in each round, and draw its own randomness.
+
+    The first two bits of the randomness stay, so that a caller's decision at 1/4 remains true.
+    """
+    renewed = list(calls)
+    for first in range(0, len(calls), len(SPANS)):
+        context, trace_id, *rest = calls[first]
+        renewed[first] = (context, trace_id ^ random.getrandbits(54 if context else 128), *rest)
+    return renewed
+
+
+def best_times(jobs, renew=lambda calls: calls):
     """Nanoseconds of CPU time a call, for each (function, calls)."""
     best = dict.fromkeys(jobs, float("inf"))
     for _ in range(ROUNDS):
         for name, (function, calls) in jobs.items():
-            start = time.thread_time_ns()
-            for arguments in calls:
+            renewed, start = renew(calls), time.thread_time_ns()
+            for arguments in renewed:
                 function(*arguments)
             best[name] = min(best[name], (time.thread_time_ns() - start) / len(calls))
     return best
@@ -121,7 +133,8 @@ def main():
         "remote parent": [stock.extract(each) for each in headers],
     }.items():
         times = best_times(
-            {name: (s.should_sample, calls_to(s, entries)) for name, s in samplers().items()}
+            {name: (s.should_sample, calls_to(s, entries)) for name, s in samplers().items()},
+            with_new_trace_ids,
         )
         print(f"\nshould_sample, under a {title:14} ns  / TraceIdRatioBased  / ten rules")
         for name, ns in times.items():

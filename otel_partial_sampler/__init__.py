@@ -8,12 +8,14 @@ _HOMES = {
     ".policy.language.model": ("Boost", "Match", "Policy", "Rule", "SpanStart"),
     ".sdk.processor": ("PartialSpanProcessor",),
     ".sdk.propagator": ("PartialPropagator",),
+    ".sdk.randomness.id_generator": ("PartialIdGenerator",),
     ".sdk.sampler": ("PartialSampler", "RateLimitingSampler"),
 }
 
 __all__ = [
     "Boost",
     "Match",
+    "PartialIdGenerator",
     "PartialPropagator",
     "PartialSampler",
     "PartialSpanProcessor",
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from .policy.language.model import Boost, Match, Policy, Rule, SpanStart
     from .sdk.processor import PartialSpanProcessor
     from .sdk.propagator import PartialPropagator
+    from .sdk.randomness.id_generator import PartialIdGenerator
     from .sdk.sampler import PartialSampler, RateLimitingSampler
 else:
 

@@ -8,6 +8,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from .attributes import SAMPLE_RATE, parse_weight
+from .draws import NO_SIGNS, DrawSigns, parse_signs
 from .ot import parse_ot
 from .pts import Pts, parse_pts
 from .stamp import has_stamp
@@ -80,6 +81,8 @@ class Sampling(NamedTuple):
     """On a span that its trace's floor raised, about the threshold that others like it have."""
     judged: bool = False
     """Its policy has `unusual`, so failed and slow spans like it were likely to be kept."""
+    signs: DrawSigns = NO_SIGNS
+    """What its sampler noticed of a shared or skewed randomness."""
 
     @property
     def bridges(self) -> bool:
@@ -98,6 +101,8 @@ def read_sampling(tracestate: str) -> Sampling:
     ):
         threshold = NEVER - round(NEVER / weight)
         return Sampling(Origin.PLAIN, threshold, threshold, by_attribute=True)
+    if sampling.origin in (Origin.OURS, Origin.RESAMPLED):
+        sampling = sampling._replace(signs=parse_signs(entries["pts"]))
     if pts is not None and has_stamp(entries["pts"]):
         sampling = sampling._replace(stamped=True)
     if pts is None or pts.in_segment or ot.archived_index is None:

@@ -20,6 +20,7 @@
     un 1              on an exported span: `unusual` judged its outcome, as for all spans like it
     mb 1 to 4         on a dropped span: a boost may yet keep it; 2 if one will, should it fail;
                       3 if one will, should its trace be announced; 4 in either case
+    sa, ac, rq, cr, id  signs of a shared or skewed randomness, which `draws.py` reads and writes
     cs 16 lchex       the caller's stamp, which `stamp.py` reads and writes
 
 A later segment has a randomness of its own, in `rv`, and `r` is the index of that. Ancestry starts

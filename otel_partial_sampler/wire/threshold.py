@@ -8,7 +8,7 @@ when T = 2^56 - 2^(56 - exponent) and the index counts the leading zeros of R's 
     T at 1/16 f0000000000000    1111 0000 ...    exponent 4, dropped
 """
 
-from math import frexp
+from math import frexp, log
 
 BITS = 56
 MAX_RANDOMNESS = (1 << BITS) - 1
@@ -48,6 +48,15 @@ def mixed(probability: float, rounding: float) -> int:
 def least_kept(randomness: int, rounding: float) -> float:
     """The lowest probability that `mixed` rounds to a threshold that the randomness reaches."""
     return _LEAST_KEPT[(randomness ^ MAX_RANDOMNESS).bit_length()] * rounding
+
+
+def is_implausible(reached: int, *, among: int, probability: float) -> bool:
+    """Whether uniform values reach a threshold this often, or this seldom, less than once in 10^11.
+
+    By Chernoff's bound, that chance is below exp(-surprise).
+    """
+    outcomes = (reached, among * probability), (among - reached, among * (1 - probability))
+    return sum(seen * log(seen / expected) for seen, expected in outcomes if seen) > 26
 
 
 def halved(threshold: int, times: int) -> int:

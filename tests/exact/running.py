@@ -22,7 +22,7 @@ from otel_partial_sampler.policy.running.limit import Limit
 from otel_partial_sampler.policy.running.outcomes import Outcome
 from otel_partial_sampler.sdk.decision.announcements import Announcements
 from tests.exact.model import EACH, FLOORS, TENANTS, K, Node, outcome_exponent
-from tests.support.sdk import Clock, Service
+from tests.support.sdk import Clock, Service, trust_ids
 
 QUESTIONS = {
     "spans": "spans --by service,name",
@@ -73,6 +73,7 @@ def warmed_service(name, policy, processor, announcements=None):
     made = Service(policy, name, processor=processor, service=name, clock=clock)
     if announcements:
         made.sampler._join(announcements)
+    trust_ids(made.sampler)
     plan = made.sampler._plan
     exponents = {"whole": FLOORS, "unusual": dict(_outcomes())}
     for branch in plan.branches:

@@ -1,9 +1,10 @@
 """What is logged when a policy rests on something that the sampler cannot see."""
 
 import pytest
+from opentelemetry.sdk.trace.sampling import ALWAYS_ON
 from opentelemetry.trace import StatusCode
 
-from tests.support.sdk import Clock, Service, caller, headers_of
+from tests.support.sdk import Clock, Service, headers_of
 
 LATE = {"probability": "1/2", "rules": [{"match": {"attributes": {"vip": "y"}}, "probability": 1}]}
 
@@ -45,11 +46,11 @@ def test_a_key_that_is_set_late_is_missing_for_the_policy_and_not_for_a_boost(ca
 
 
 def test_callers_are_missed_only_if_there_are_calls_and_none_is_stamped(caplog):
-    stamped = headers_of(Service("1", "cart", service="cart", index=56).start())
+    cart, other = Service("1", "cart", service="cart"), Service(ALWAYS_ON)
     serve("each=5/s,per=name+caller", 1200)
-    serve("each=5/s,per=name+caller", 1200, start=lambda n: {"parent": stamped})
+    serve("each=5/s,per=name+caller", 1200, start=lambda n: {"parent": headers_of(cart.start())})
     assert not caplog.messages
-    serve("each=5/s,per=name+caller", 1200, start=lambda n: {"parent": caller(index=56)})
+    serve("each=5/s,per=name+caller", 1200, start=lambda n: {"parent": headers_of(other.start())})
     assert ["OTEL_PROPAGATORS" in message for message in caplog.messages] == [True]
 
 

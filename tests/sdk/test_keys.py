@@ -126,6 +126,7 @@ class TestBaggage:
 
     def test_the_manuals_rule_keeps_long_requests_whole_and_counts_them(self):
         policy = {"probability": "1/64", "rules": [{**DEBUG, "descendants": True}]}
+        policy["split_after"] = "never"  # These requests all have one trace id.
         service, flagged = Service(policy, clock=Clock()), arriving("debug=1")
         kept = []
         for _ in range(20):

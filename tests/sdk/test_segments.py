@@ -172,7 +172,7 @@ def test_ancestry_starts_afresh_and_the_viewer_still_sees_one_tree():
     leaf = service.start("rare", dropped_head)
     head.end(), leaf.end()
 
-    assert entries(head) == {"ot": "th:8;rv:80000000000000", "pts": "r:1;p:1;sg:2"}
+    assert entries(head) == {"ot": "th:8;rv:80000000000000", "pts": "r:1;p:1;sg:2;sa:2"}
     assert entries(leaf) == {"ot": "th:0;rv:00000000000000", "pts": "r:0;p:0;d:1;sg:1"}
     shown = [(s.parent.span_id, dict(s.attributes)) for s in service.spans]
     assert shown == [
@@ -281,7 +281,7 @@ def test_the_archived_index_is_the_segments():
     span = service.start("item", service.start("job", caller("ot=r:5;xy:z,other=1")))
     assert entries(span) == {
         "ot": "th:8;rv:c0000000000000;p:1;r:2;xy:z",
-        "pts": "r:2;p:1;sg:2",
+        "pts": "r:2;p:1;sg:2;sa:1",
         "other": "1",
     }
 

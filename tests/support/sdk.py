@@ -70,6 +70,8 @@ class Service:
         )
         self.ids = Ids(seed)
         self.ids.trace_id = None if index is None else trace_id_with(index)
+        if index is not None and isinstance(self.sampler, otel_partial_sampler.PartialSampler):
+            trust_ids(self.sampler)
         self.exporter = InMemorySpanExporter()
         resource = Resource({"service.name": name})
         self.provider = TracerProvider(self.sampler, resource, False, id_generator=self.ids)
@@ -93,6 +95,13 @@ class Service:
 
     def exported(self):
         return {span.name: span for span in self.spans}
+
+
+def trust_ids(sampler):
+    """For a test that picks its trace ids, which the sampler would rightly take for not random."""
+    watch = sampler._local_traces.watch
+    watch.review_own = lambda repeated: None
+    watch.review_given = lambda: None
 
 
 def headers_of(span, propagator=None):

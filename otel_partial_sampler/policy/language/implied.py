@@ -94,9 +94,13 @@ def split_after(policy: Policy) -> int | None:
     passes_over = any(rule.probability == 0 and not rule.descendants for rule in policy.rules)
     if passes_over and (root := root_quota(policy)):
         quotas.append(root)  # The children of a root that is dropped alone have none to follow.
-    if not any(begins_segments(policy, quota) for quota in quotas):
+    if not any(begins_segments(policy, q) and _meets_local_children(q) for q in quotas):
         return None
     return policy.split_after if isinstance(policy.split_after, int) else DEFAULT_SPLIT_AFTER
+
+
+def _meets_local_children(quota: Quota) -> bool:
+    return not isinstance(quota, Rule) or "local" in (quota.match.parent or ("local",))
 
 
 def floor_spans(policy: Policy) -> int | None:
@@ -108,10 +112,8 @@ def begins_segments(policy: Policy, quota: Quota) -> bool:
     """Whether this quota's spans cut a long trace: under a limit, or wherever a number is given."""
     if policy.split_after == "never":
         return False
-    if isinstance(quota, Rule):
-        parents = quota.match.parent or ("local",)
-        if quota.probability == 0 or "local" not in parents:
-            return False
+    if isinstance(quota, Rule) and quota.probability == 0:
+        return False
     if is_limited(quota):
         return True
     asked = policy.split_after is not None or any(map(is_limited, boosts_of(policy).values()))

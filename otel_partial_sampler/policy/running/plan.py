@@ -117,11 +117,11 @@ class Plan:
         needs_parent = self.default.follows_parent or self.default.has_function
         is_simple = not (self.rules or needs_parent or self.needs_surroundings)
         self.needs_surroundings |= any(map(reads_caller, quotas))  # The short path has it too.
-        self.split_after = split_after(policy) or _NO_SPLIT
-        self.simple_spans = self.split_after if is_simple else 0
+        self.simple_spans = (split_after(policy) or _NO_SPLIT) if is_simple else 0
         """How many of a segment's spans the default branch alone decides, by the short path."""
         self.splitting = {b for b in self.branches if begins_segments(policy, b.quota)}
         """The branches whose spans begin a segment when their parent's is full."""
+        self.split_after = self.floor_spans if self.splitting else _NO_SPLIT
 
     def first_match(
         self,

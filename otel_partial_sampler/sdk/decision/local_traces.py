@@ -8,14 +8,17 @@ from opentelemetry.trace import DEFAULT_TRACE_STATE, TraceState
 from ...log import QuietLog
 from ...policy.language.model import Parent, Policy
 from ...policy.running.limit import Clock
+from ...policy.running.plan import Plan
+from ...wire.draws import Arrival
 from ...wire.ot import EMPTY, Ot, parse_ot
 from ...wire.pts import Above
 from ...wire.threshold import BITS, MAX_RANDOMNESS, index_of, least_kept
 from ..internals import entries_of
+from ..randomness.watch import USUAL_REQUESTS, RandomnessWatch, hashed_randomness
 from .caller import read_caller
 from .pressure import BackPressure
 from .segments import SegmentDraws
-from .state import LocalTrace, Segment, SpanState
+from .state import CutRequest, LocalTrace, Segment, SpanState
 
 _NO_ENTRIES: MappingProxyType[str, str] = MappingProxyType({})
 
@@ -26,10 +29,11 @@ class LocalTraces:
         self._random = SystemRandom() if seed is None else Random(seed)
         self._salt = self._random.getrandbits(60)
         self._draws, self._log, self.pressure = SegmentDraws(seed), log, BackPressure(clock, log)
+        self.watch = RandomnessWatch(clock, log)
 
     def begin(
         self,
-        policy: Policy,
+        plan: Plan,
         trace_id: int,
         parent_id: int,
         relation: Parent,
@@ -37,39 +41,74 @@ class LocalTraces:
         flags: int,
     ) -> LocalTrace:
         """For a span whose parent has no SpanState here. `state` and `flags` are the parent's."""
-        trace, rounding_seed = LocalTrace(), trace_id
+        policy, watch, trace, rounding_seed = plan.policy, self.watch, LocalTrace(), trace_id
         trace.trace_id, trace.parent_id, trace.relation = trace_id, parent_id, relation
+        trace.spans_started, trace.spans_dropped = 1, 0
+        is_given = True
         if relation != "none" and (policy.trust_callers or relation == "local"):
             trace.inherited = entries = entries_of(state)
             randomness = read_caller(trace, entries, flags & 1, self._log)
+            if watch.distrusts_given_ids and _is_undecided(trace):
+                randomness = hashed_randomness(trace_id)
+                trace.ot = trace.ot._replace(randomness=randomness)
         else:
             trace.caller = trace.above = None
             if state is not DEFAULT_TRACE_STATE and relation == "none" and (ot := _root_ot(state)):
                 randomness = ot.randomness_for(trace_id)
                 trace.ot, trace.inherited = ot, entries_of(state)
-            elif policy.draw_randomness or relation == "remote":
-                randomness = self._random.getrandbits(BITS)
+            elif policy.draw_randomness or relation == "remote" or watch.distrusts_own_ids:
+                randomness, is_given = self._random.getrandbits(BITS), False
                 rounding_seed = self._random.getrandbits(BITS)
                 trace.ot, trace.inherited = Ot(randomness=randomness), entries_of(state)
             else:
-                randomness = trace_id & MAX_RANDOMNESS
+                randomness, is_given = trace_id & MAX_RANDOMNESS, False
                 trace.ot, trace.inherited = EMPTY, _NO_ENTRIES
+                own = watch.own
+                seen = own.requests
+                seen[randomness] = requests = seen.get(randomness, 0) + 1
+                if requests > USUAL_REQUESTS or len(seen) >= own.review_at:
+                    watch.review_own(repeated=requests > USUAL_REQUESTS)
+        if is_given:
+            given = watch.given
+            seen = given.requests
+            seen[randomness] = requests = seen.get(randomness, 0) + 1
+            if requests > USUAL_REQUESTS:
+                self._share(plan, trace, randomness, requests)
+            elif len(seen) >= given.review_at:
+                watch.review_given()
         if policy.write_archived:
             trace.ot = trace.ot._replace(archived_index=index_of(randomness))
 
         # A salted hash is the same each time a trace comes here, and unrelated to its randomness.
         rounding = 2.0 - (hash((rounding_seed, self._salt)) & 0x3FFFFFFF) * 2.0**-30
-        self._finish(trace, policy, randomness, rounding)
-        trace.spans_dropped = 0
+        # This is `_finish`, whose call would add 2% to a request's decisions.
+        pressure, halvings = self.pressure, 0
+        if pressure.processors and policy.back_pressure and (halvings := pressure.for_new_trace()):
+            rounding *= 2**halvings
+        trace.pressure, trace.halvings, trace.watch = pressure, halvings, watch
+        trace.randomness, trace.rounding, trace.cached_entries = randomness, rounding, None
+        trace.least_kept, trace.policy = least_kept(randomness, rounding), policy
         return trace
+
+    def _share(self, plan: Plan, trace: LocalTrace, randomness: int, requests: int) -> None:
+        """Requests with one randomness fill one segment. A later one finds it full, and is cut."""
+        spans = self.watch.spans_sharing(randomness, trace, enough=plan.floor_spans)
+        if spans >= plan.floor_spans:
+            trace.spans_started = plan.floor_spans + 1
+        self.watch.note_crowd(
+            requests,
+            is_cut=plan.default in plan.splitting,
+            may_drop=bool(plan.rules) or plan.default.fixed != 1 or plan.default.follows_parent,
+        )
 
     def begin_segment(self, policy: Policy, state: SpanState) -> None:
         """Moves a span that is not yet decided from its parent's segment to the top of its own."""
-        old, new = state.trace, Segment()
-        new.first = old.first if isinstance(old, Segment) else old
+        old = state.trace
+        is_request = state.parent_id == old.parent_id and not isinstance(old, Segment)
+        new = _cut_request(old) if is_request else _cut_below(old)
         new.trace_id, new.parent_id, new.inherited = old.trace_id, state.parent_id, old.inherited
-        new.caller = new.caller_threshold = None
-        new.above = Above(*state.across_segments())
+        # A root needs no mark: its trace begins with the new randomness.
+        new.above = Above(*state.across_segments()) if state.parent_id else None
         randomness, rounding = self._draws.draw()
         has_index = policy.write_archived or old.ot.archived_index is not None
         new.ot = Ot(None, randomness, index_of(randomness) if has_index else None, old.ot.unknown)
@@ -83,7 +122,36 @@ class LocalTraces:
             rounding *= 2**halvings
         new.pressure, new.halvings, new.spans_started = pressure, halvings, 1
         new.randomness, new.rounding, new.cached_entries = randomness, rounding, None
-        new.least_kept, new.policy = least_kept(randomness, rounding), policy
+        new.least_kept, new.policy, new.watch = least_kept(randomness, rounding), policy, self.watch
+
+
+def _cut_below(old: LocalTrace) -> Segment:
+    new = Segment()
+    new.first = old.first if isinstance(old, Segment) else old
+    new.caller = new.caller_threshold = None
+    return new
+
+
+def _cut_request(old: LocalTrace) -> CutRequest:
+    """Unlike a segment under a local span, it still knows its caller."""
+    new = CutRequest()
+    new.relation, new.caller, new.spans_dropped = old.relation, old.caller, 0
+    new.arrival = Arrival.NOT_CUT
+    if old.caller is not None:
+        new.caller_threshold, new.stamp = old.caller_threshold, old.stamp
+        sampled = old.caller.kept
+        new.arrival = (
+            Arrival.CUT_UNDER_SAMPLED_CALLER if sampled else Arrival.CUT_UNDER_DROPPED_CALLER
+        )
+    return new
+
+
+def _is_undecided(trace: LocalTrace) -> bool:
+    """Whether no caller has compared the trace id with a threshold, or has sent a randomness."""
+    ot, caller = trace.ot, trace.caller
+    if ot.randomness is not None or ot.archived_index is not None or "pts" in trace.inherited:
+        return False
+    return caller is not None and not caller.followed_threshold
 
 
 def _root_ot(state: TraceState) -> Ot | None:

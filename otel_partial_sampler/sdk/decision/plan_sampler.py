@@ -87,7 +87,7 @@ class PlanSampler(Sampler):
                 if trace_state is not None and not valid:
                     parent = trace_state
                 trace = self._local_traces.begin(
-                    self._plan.policy, trace_id, parent_id, relation, parent, flags
+                    self._plan, trace_id, parent_id, relation, parent, flags
                 )
                 parent = trace.caller
 

@@ -9,7 +9,7 @@ from ...policy.running.plan import Plan
 from ...wire.threshold import NEVER, halved, mixed, probability_of
 from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces
-from .segments import carried_over, has_known_threshold
+from .segments import carried_over, has_known_threshold, may_begin_segment
 from .state import LocalTrace, SpanState, Subtree
 
 
@@ -42,10 +42,10 @@ def decide(
             branch = branch if own_limit else plan.root or branch
         trace = state.trace
         is_full = trace.spans_started > plan.split_after
-        if is_full and branch in plan.splitting and has_known_threshold(branch, subtree, trace):
+        if is_full and branch in plan.splitting and may_begin_segment(branch, subtree, state):
             local_traces.begin_segment(plan.policy, state)
             if subtree:
-                threshold, kept = carried_over(subtree.threshold, trace, state.trace)
+                threshold, kept = carried_over(subtree.threshold, subtree.kept, trace, state.trace)
                 subtree = Subtree(subtree.rule, threshold, kept)
         probability = branch.fixed
         if probability is None:
@@ -91,7 +91,7 @@ def _follow(state: SpanState, followed: SpanState, cap: float, parents_trace: Lo
     # A local parent's threshold has been halved already.
     halvings = trace.halvings if followed is parents_trace.caller else 0
     if trace is not parents_trace:
-        threshold, kept = carried_over(threshold, parents_trace, trace)
+        threshold, kept = carried_over(threshold, kept, parents_trace, trace)
         halvings = halvings or max(trace.halvings - parents_trace.halvings, 0)
     if threshold is not None:
         if halvings:

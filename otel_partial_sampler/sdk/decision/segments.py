@@ -10,7 +10,7 @@ from random import Random
 
 from ...policy.running.branch import Branch
 from ...wire.threshold import BITS
-from .state import LocalTrace, Subtree
+from .state import LocalTrace, SpanState, Subtree
 
 
 class SegmentDraws:
@@ -44,10 +44,18 @@ def has_known_threshold(branch: Branch, subtree: Subtree | None, trace: LocalTra
     return trace.caller_threshold is not None or trace.caller.followed_threshold == 0
 
 
+def may_begin_segment(branch: Branch, subtree: Subtree | None, state: SpanState) -> bool:
+    """A request may also follow a bare sampled flag into a segment: it has no weight to spoil."""
+    trace, caller = state.trace, state.trace.caller
+    if has_known_threshold(branch, subtree, trace) or caller is None:
+        return True
+    return state.parent_id == trace.parent_id and caller.kept and caller.followed_threshold is None
+
+
 def carried_over(
-    threshold: int | None, old: LocalTrace, new: LocalTrace
+    threshold: int | None, kept: bool, old: LocalTrace, new: LocalTrace
 ) -> tuple[int | None, bool]:
-    """A threshold from above a cut, and whether the new segment's randomness reaches it."""
+    """A decision from above a cut: its threshold, and whether the new randomness reaches that."""
     if threshold is None:
         threshold = old.caller_threshold
-    return threshold, threshold is not None and new.randomness >= threshold
+    return threshold, kept if threshold is None else new.randomness >= threshold

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ...policy.language.matching import NO_SURROUNDINGS
 from ...policy.language.model import Parent, Policy
 from ...policy.running.plan import ReadyRule
+from ...wire.draws import FEWEST_REQUESTS, USUAL_SPLIT_AFTER, Arrival, DrawSigns, format_signs
 from ...wire.ot import Ot, format_ot
 from ...wire.pts import Above, Prospect, format_pts
 from ...wire.serial import Serial, with_serial
@@ -18,6 +19,7 @@ from ...wire.stamp import MARKER, hash_in
 from ...wire.threshold import NEVER, index_of, mixed
 from ...wire.tracestate import with_ours
 from ..internals import DropResult, LazyTraceState
+from ..randomness.watch import RandomnessWatch
 from .blind_spots import Start
 from .candidates import BoostCandidate
 from .pressure import BackPressure
@@ -55,6 +57,7 @@ class LocalTrace:
     """The parent's tracestate, whose other vendors' entries are passed on."""
     ot: Ot
     pressure: BackPressure
+    watch: RandomnessWatch
     cached_entries: tuple[object, dict[str, str]] | None
     """Most kept spans under kept parents share their entries, so the latest are remembered."""
     above: Above | None
@@ -79,7 +82,10 @@ class LocalTrace:
         "spans_started",
         "stamp",
         "trace_id",
+        "watch",
     )
+
+    arrival = Arrival.NOT_CUT
 
     @property
     def in_segment(self) -> bool:
@@ -96,6 +102,28 @@ class LocalTrace:
         """Whether a caller named this ancestor."""
         named = (each.ancestor for each in (self.caller, self.above) if each is not None)
         return self.relation == "remote" and ancestor in (self.parent_id, *named)
+
+    def signs(self, *, begins_segment: bool) -> str:
+        """The fields of `wire/draws.py`, for the span at the top."""
+        watch = self.watch
+        requests = watch.given.requests.get(self.randomness, 0)
+        if not (begins_segment or requests >= FEWEST_REQUESTS or watch.has_noticed):
+            return ""
+        spans = self.policy.split_after if begins_segment else None
+        signs = DrawSigns(
+            split_after=spans if isinstance(spans, int) else USUAL_SPLIT_AFTER,
+            arrival=self.arrival,
+            requests=requests,
+            crowd=watch.crowd,
+            ids=watch.ids(is_root=not self.parent_id),
+        )
+        return format_signs(signs)
+
+
+class CutRequest(LocalTrace):
+    """A request that begins a segment, since many before it came with the same randomness."""
+
+    __slots__ = ("arrival",)
 
 
 class Segment(LocalTrace):
@@ -214,6 +242,7 @@ class SpanState(LazyTraceState, DropResult):
         """For a span with this threshold at its start, which was kept then or by this boost."""
         trace, candidate, own = self.trace, self.candidate, self.before_floor
         is_top, is_cut = self.parent_id == trace.parent_id, isinstance(trace, Segment)
+        begins_segment = is_top and (is_cut or bool(trace.arrival))
         dropped = trace.spans_dropped if is_top and not is_cut else 0
         was_below_1 = 0 < self.probability < 1 or self.capped
         pts = format_pts(
@@ -224,7 +253,7 @@ class SpanState(LazyTraceState, DropResult):
             self.excluded_ancestors,
             boost=boost.threshold if boost else None,
             in_segment=trace.in_segment,
-            begins_segment=is_top and is_cut,
+            begins_segment=begins_segment,
             dropped=1 << dropped.bit_length() >> 1,  # a power of 2
             rounded_up=threshold == 0 and was_below_1,
             selective_boost=boost is not None and boost.selective,
@@ -232,6 +261,8 @@ class SpanState(LazyTraceState, DropResult):
             before_floor=None if own == threshold else own,
             judged=candidate is not None and candidate.judged,
         )
+        if is_top:
+            pts += trace.signs(begins_segment=begins_segment)
         return pts + MARKER + trace.stamp if trace.caller_of(self.parent_id) else pts
 
     def format_entries(self) -> dict[str, str]:

@@ -1,0 +1,1 @@
+"""Estimates assume one fresh, uniform randomness for each trace. This package sees to that."""

@@ -1,0 +1,53 @@
+"""The randomness of the latest requests: how often each value came, and whether they are uniform.
+
+Only the order of requests decides what is remembered, and never a value. So a probability that
+depends on these counts does not depend on the randomness.
+"""
+
+from collections.abc import Mapping
+from itertools import islice
+
+from .uniformity import Uniformity
+
+_FIRST_VALUES = 256
+"""So many are all tested, a few at a time, since a process with bad ids has them from its start."""
+_FIRST_STEP = 16
+_LATER_SHARE = 8
+"""Of later values, one in so many is tested. Testing all would add 3% to a request's decisions."""
+
+
+class RecentRandomness:
+    """Takes no lock. A race can lose one request's count, no more."""
+
+    __slots__ = ("_capacity", "_reviewed", "_uniformity", "requests", "review_at")
+
+    def __init__(self, capacity: int) -> None:
+        self.requests: dict[int, int] = {}
+        """By randomness. The sampler counts here itself, since a call would cost it 1%."""
+        self.review_at = _FIRST_STEP
+        """When `requests` has so many entries, `review` is due."""
+        self._capacity, self._reviewed, self._uniformity = capacity, 0, Uniformity()
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.requests) >= self._capacity
+
+    def review(self) -> bool:
+        """Tests the values that are new since the last review. False if they are not uniform."""
+        size = len(self.requests)
+        new, self._reviewed = size - self._reviewed, size
+        if self._uniformity.values >= _FIRST_VALUES:
+            new //= _LATER_SHARE
+        latest = islice(reversed(self.requests.copy()), max(new, 0))  # Other threads go on adding.
+        is_uniform = not self._uniformity.refuted_by(latest)
+        self._schedule_review()
+        return is_uniform
+
+    def start_over(self, remembered: Mapping[int, int]) -> None:
+        self.requests, self._reviewed = dict(remembered), len(remembered)
+        self._schedule_review()
+
+    def _schedule_review(self) -> None:
+        is_early = self._uniformity.values < _FIRST_VALUES
+        step = _FIRST_STEP if is_early else self._capacity
+        self.review_at = min(self._reviewed + step, self._capacity)

@@ -1,0 +1,78 @@
+"""The fields of `pts` that say where a trace did not have one fresh, uniform randomness to itself.
+
+    sa 1*9 DIGIT   beside `sg:2`: the policy's `split_after`, if it is not 256
+    ac 1, 2        beside `sg:2`: the request was cut as it arrived, so its real parent is its
+                   caller's span; 2 if that span was sampled
+    rq 1*9 DIGIT   so many requests, from 4 up, came to this process with this span's randomness
+    cr 1*9 DIGIT   so many, from 64 up, lately came with one randomness, which may be any other
+    id 1, 2        1: the process drew `rv`, since its trace ids repeat or are not random
+                   2: the randomness that callers lately sent is not uniform, and was used
+
+They go on the top span of a request or a segment. `rq` and `cr` are rounded down to a power of 2.
+Like `dr`, those two and `id` are evidence for warnings, and never part of an estimate.
+"""
+
+import re
+from enum import IntEnum
+from typing import NamedTuple
+
+USUAL_SPLIT_AFTER = 256
+FEWEST_REQUESTS = 4
+FEWEST_IN_CROWD = 64
+
+_FIELD = r";(sa|ac|rq|cr|id):([0-9]{1,9})(?=;|$)"
+_MOST = 1 << 29
+
+
+class Arrival(IntEnum):
+    NOT_CUT = 0
+    CUT_UNDER_DROPPED_CALLER = 1
+    CUT_UNDER_SAMPLED_CALLER = 2
+
+
+class Ids(IntEnum):
+    TRUSTED = 0
+    REPLACED = 1
+    NOT_RANDOM = 2
+
+
+class DrawSigns(NamedTuple):
+    split_after: int = USUAL_SPLIT_AFTER
+    arrival: int = Arrival.NOT_CUT
+    requests: int = 0
+    crowd: int = 0
+    ids: int = Ids.TRUSTED
+
+
+NO_SIGNS = DrawSigns()
+
+
+def format_signs(signs: DrawSigns) -> str:
+    """The text to append to `pts`."""
+    text = ""
+    if signs.split_after != USUAL_SPLIT_AFTER:
+        text += f";sa:{min(signs.split_after, _MOST)}"
+    if signs.arrival:
+        text += f";ac:{signs.arrival:d}"
+    if signs.requests >= FEWEST_REQUESTS:
+        text += f";rq:{_rounded_down(signs.requests)}"
+    if signs.crowd >= FEWEST_IN_CROWD:
+        text += f";cr:{_rounded_down(signs.crowd)}"
+    if signs.ids:
+        text += f";id:{signs.ids:d}"
+    return text
+
+
+def parse_signs(pts: str) -> DrawSigns:
+    fields = {key: int(digits) for key, digits in re.findall(_FIELD, pts)}
+    return DrawSigns(
+        split_after=fields.get("sa", USUAL_SPLIT_AFTER),
+        arrival=fields.get("ac", 0),
+        requests=fields.get("rq", 0),
+        crowd=fields.get("cr", 0),
+        ids=fields.get("id", 0),
+    )
+
+
+def _rounded_down(count: int) -> int:
+    return min(1 << count.bit_length() - 1, _MOST)
