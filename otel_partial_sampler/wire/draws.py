@@ -4,7 +4,7 @@
     ac 1, 2        beside `sg:2`: the request was cut as it arrived, so its real parent is its
                    caller's span; 2 if that span was sampled
     rq 1*9 DIGIT   so many requests, from 4 up, came to this process with this span's randomness
-    cr 1*9 DIGIT   so many, from 64 up, lately came with one randomness, which may be any other
+    cr 1*9 DIGIT   so many, from 64 up, lately came with some one randomness, which dropped spans
     id 1, 2        1: the process drew `rv`, since its trace ids repeat or are not random
                    2: the randomness that callers lately sent is not uniform, and was used
 

@@ -95,7 +95,8 @@ def test_the_cut_falls_at_the_same_request_whatever_was_kept(index):
 def test_a_policy_that_cuts_no_trace_logs_once_and_marks_later_spans(policy, caplog):
     clock = Clock()
     service = Service(policy, clock=clock, index=56)
-    tasks = [service.start("task", caller("ot=th:0", index=0)) for _ in range(600)]
+    unsampled = caller("pts=r:0;p:3", index=0, sampled=False)
+    tasks = [service.start("task", unsampled) for _ in range(600)]
     assert {rv(task) for task in tasks} == {None}
     assert ["all kept or all dropped" in message for message in caplog.messages] == [True]
     assert sampling(service.start()).signs == DrawSigns(crowd=512)
@@ -126,7 +127,8 @@ def test_a_request_that_is_cut_keeps_its_caller_and_names_no_ancestor(sampled):
 def test_ids_that_are_not_random_give_way_to_an_rv(kind, made_here, caplog):
     service, rng = Service("1/8"), random.Random(1)
     for number in range(1500):
-        service.ids.trace_id = trace_id = NOT_RANDOM[kind](rng, number)
+        trace_id = NOT_RANDOM[kind](rng, number)
+        service.ids.generate_trace_id = lambda made=trace_id: made
         service.tracer.start_span("request", None if made_here else from_gateway(trace_id)).end()
     assert_adds_up([8] * len(service.spans), 1500, slack=7 * 16)
     assert rv(service.spans[-1]) is not None

@@ -28,13 +28,15 @@ class Clock:
 
 
 class Ids(IdGenerator):
-    """Seeded trace ids, unless `trace_id` is set."""
+    """Seeded trace ids, unless `trace_id` is set. The sampler is then told to trust its ids."""
 
-    def __init__(self, seed=0):
-        self.trace_id = None
+    def __init__(self, seed=0, sampler=None):
+        self.trace_id, self._sampler = None, sampler
         self._random = random.Random(seed)
 
     def generate_trace_id(self):
+        if self.trace_id and self._sampler:
+            trust_ids(self._sampler)
         return self.trace_id or self._random.getrandbits(128)
 
     def generate_span_id(self):
@@ -68,9 +70,9 @@ class Service:
         self.sampler = (
             policy if is_sampler else package.PartialSampler(policy, seed=seed, **options)
         )
-        self.ids = Ids(seed)
+        self.ids = Ids(seed, self.sampler)
         self.ids.trace_id = None if index is None else trace_id_with(index)
-        if index is not None and isinstance(self.sampler, otel_partial_sampler.PartialSampler):
+        if index is not None:
             trust_ids(self.sampler)
         self.exporter = InMemorySpanExporter()
         resource = Resource({"service.name": name})
@@ -99,9 +101,9 @@ class Service:
 
 def trust_ids(sampler):
     """For a test that picks its trace ids, which the sampler would rightly take for not random."""
-    watch = sampler._local_traces.watch
-    watch.review_own = lambda repeated: None
-    watch.review_given = lambda: None
+    if isinstance(sampler, otel_partial_sampler.PartialSampler):
+        watch = sampler._local_traces.watch
+        watch.review_own = watch.review_given = lambda repeated=False: None
 
 
 def headers_of(span, propagator=None):

@@ -21,6 +21,7 @@ from .segments import SegmentDraws
 from .state import CutRequest, LocalTrace, Segment, SpanState
 
 _NO_ENTRIES: MappingProxyType[str, str] = MappingProxyType({})
+_LOGGED_REQUESTS = 256
 
 
 class LocalTraces:
@@ -95,11 +96,17 @@ class LocalTraces:
         spans = self.watch.spans_sharing(randomness, trace, enough=plan.floor_spans)
         if spans >= plan.floor_spans:
             trace.spans_started = plan.floor_spans + 1
-        self.watch.note_crowd(
-            requests,
-            is_cut=plan.default in plan.splitting,
-            may_drop=bool(plan.rules) or plan.default.fixed != 1 or plan.default.follows_parent,
-        )
+        if requests != _LOGGED_REQUESTS:
+            return
+        if plan.rules or plan.default.fixed != 1 or plan.default.follows_parent:
+            self._log.warn(
+                "One trace, or one rv, has come as %d requests. %s "
+                "If these are a job's tasks, let each begin a trace that links to the job.",
+                requests,
+                "Later ones are sampled one by one, as segments."
+                if plan.default in plan.splitting
+                else "They are all kept or all dropped, since this policy cuts no trace.",
+            )
 
     def begin_segment(self, policy: Policy, state: SpanState) -> None:
         """Moves a span that is not yet decided from its parent's segment to the top of its own."""

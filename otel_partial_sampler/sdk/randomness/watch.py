@@ -28,7 +28,6 @@ _GIVEN_VALUES = 2048
 _MOST_SHARED = 256
 _RUNNING_REQUESTS = 8
 """Of one randomness, so many of the latest requests may still be starting spans."""
-_LOGGED_REQUESTS = 256
 _SIGN_SECONDS = 300.0
 """A crowd may be dropped whole, so the spans that are exported this long after it tell of it."""
 
@@ -36,15 +35,16 @@ _SIGN_SECONDS = 300.0
 class Request(Protocol):
     trace_id: int
     spans_started: int
+    spans_dropped: int
 
 
 class _Shared:
     """The requests that have one randomness."""
 
-    __slots__ = ("earlier_spans", "is_recent", "latest", "trace_id")
+    __slots__ = ("earlier_spans", "is_recent", "latest", "previous")
 
-    def __init__(self, trace_id: int) -> None:
-        self.trace_id, self.is_recent = trace_id, True
+    def __init__(self, first: Request) -> None:
+        self.previous, self.is_recent = first, True
         self.latest: list[Request] = []
         self.earlier_spans = USUAL_REQUESTS
 
@@ -101,10 +101,13 @@ class RandomnessWatch:
         if (shared := self._shared.get(randomness)) is None:
             if len(self._shared) >= _MOST_SHARED:
                 self._shared = dict(list(self._shared.items())[_MOST_SHARED // 2 :])
-            shared = self._shared[randomness] = _Shared(request.trace_id)
-        shared.is_recent = True
-        if request.trace_id != shared.trace_id and request.trace_id & MAX_RANDOMNESS == randomness:
+            shared = self._shared[randomness] = _Shared(request)
+        previous, shared.previous, shared.is_recent = shared.previous, request, True
+        trace_id = request.trace_id
+        if trace_id != previous.trace_id and trace_id & MAX_RANDOMNESS == randomness:
             self._distrust_given_ids()
+        if previous.spans_dropped:
+            self._note_crowd(self.given.requests.get(randomness, 0))
         if shared.earlier_spans >= enough:
             return shared.earlier_spans
         latest = shared.latest
@@ -118,24 +121,14 @@ class RandomnessWatch:
             shared.latest = [*latest, request]
         return spans
 
-    def note_crowd(self, requests: int, *, is_cut: bool, may_drop: bool) -> None:
-        """So many requests have come with one randomness."""
+    def _note_crowd(self, requests: int) -> None:
         if requests >= FEWEST_IN_CROWD and 2 * requests > self.crowd:
             self._crowd, self.has_noticed = max(requests, self.crowd), True
             self._crowd_until = self._clock() + _SIGN_SECONDS
-        if requests == _LOGGED_REQUESTS and may_drop:
-            self._log.warn(
-                "One trace, or one rv, has come as %d requests. %s "
-                "If these are a job's tasks, let each begin a trace that links to the job.",
-                requests,
-                "To hold the limit, later ones are sampled one by one, as segments."
-                if is_cut
-                else "They are all kept or all dropped, unless the policy has a split_after.",
-            )
 
     @property
     def crowd(self) -> int:
-        """The most requests that lately came with one randomness, or 0 if that was few."""
+        """The most requests that lately lost spans to one randomness, or 0 if that was few."""
         if self._crowd and self._clock() > self._crowd_until:
             self._crowd = 0
         return self._crowd
