@@ -5,7 +5,6 @@ depends on these counts does not depend on the randomness.
 """
 
 from collections.abc import Mapping
-from itertools import islice
 
 from .uniformity import Uniformity
 
@@ -13,13 +12,14 @@ _FIRST_VALUES = 256
 """So many are all tested, a few at a time, since a process with bad ids has them from its start."""
 _FIRST_STEP = 16
 _LATER_SHARE = 8
-"""Of later values, one in so many is tested. Testing all would add 3% to a request's decisions."""
+_LATER_STEP = 256
+"""Of later values, one in 8 is tested, 256 at a time. Testing all would add 3% to a decision."""
 
 
 class RecentRandomness:
     """Takes no lock. A race can lose one request's count, no more."""
 
-    __slots__ = ("_capacity", "_reviewed", "_uniformity", "requests", "review_at")
+    __slots__ = ("_capacity", "_reviewed", "_uniformity", "_untested", "requests", "review_at")
 
     def __init__(self, capacity: int) -> None:
         self.requests: dict[int, int] = {}
@@ -27,19 +27,21 @@ class RecentRandomness:
         self.review_at = _FIRST_STEP
         """When `requests` has so many entries, `review` is due."""
         self._capacity, self._reviewed, self._uniformity = capacity, 0, Uniformity()
+        self._untested: list[int] = []
 
     @property
     def is_full(self) -> bool:
         return len(self.requests) >= self._capacity
 
     def review(self) -> bool:
-        """Tests the values that are new since the last review. False if they are not uniform."""
-        size = len(self.requests)
-        new, self._reviewed = size - self._reviewed, size
-        if self._uniformity.values >= _FIRST_VALUES:
-            new //= _LATER_SHARE
-        latest = islice(reversed(self.requests.copy()), max(new, 0))  # Other threads go on adding.
-        is_uniform = not self._uniformity.refuted_by(latest)
+        """Looks at the values that are new since the last review. False if they are not uniform."""
+        values = list(self.requests)  # Other threads go on adding.
+        is_early = self._uniformity.values < _FIRST_VALUES
+        self._untested += values[self._reviewed :: 1 if is_early else _LATER_SHARE]
+        self._reviewed, is_uniform = len(values), True
+        if is_early or len(self._untested) >= _LATER_STEP:
+            untested, self._untested = self._untested, []
+            is_uniform = not self._uniformity.refuted_by(untested)
         self._schedule_review()
         return is_uniform
 
