@@ -61,8 +61,8 @@ test-sampler: $(VENV)/created
 	$(INSTALL) --editable . "opentelemetry-sdk$(SDK)" pytest hypothesis
 	$(BIN)/python -m pytest tests/wire tests/policy tests/sdk tests/faults
 
-benchmarks: $(VENV)/test.installed .peers/java
-	for name in sampler overhead limits each shared_limit estimate clickhouse simulate accuracy calibrate; do \
+benchmarks: $(VENV)/test.installed .peers/java .peers/collector-optimised
+	for name in sampler overhead limits each shared_limit fleet estimate clickhouse simulate accuracy calibrate; do \
 		$(BIN)/python benchmarks/$$name.py || exit; done
 
 clean:

@@ -119,10 +119,10 @@ class Shop:
         self.exporter = CountingExporter()
         export = BatchSpanProcessor(self.exporter)
         self.provider.add_span_processor(processor(export) if processor else export)
-        self._serve, self._requests, self.served = app(self.provider), requests, 0
+        self.serve, self._requests, self.served = app(self.provider), requests, 0
 
     def __call__(self):
-        self._serve(self._requests)
+        self.serve(self._requests)
         self.provider.force_flush()
         self.served += self._requests
 

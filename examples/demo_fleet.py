@@ -95,7 +95,9 @@ class Fleet(contextlib.ExitStack):
         url, _ = self.enter_context(redis_server(self.folder / "broker.log"))
         self.broker, self._urls = redis.from_url(url), {"BROKER_URL": url}
         quiet = ["--without-gossip", "--without-mingle", "--without-heartbeat"]
-        self._run("shipping", "celery", "-A", "shipping", "worker", "--pool=solo", *quiet)
+        self._run(
+            "shipping", "celery", "--quiet", "--app=shipping", "worker", "--pool=solo", *quiet
+        )
         for name, port in reversed(self.ports.items()):
             options = ["--workers=2", f"--bind=127.0.0.1:{port}", "--no-control-socket"]
             self._run(name, "gunicorn", *options, f"{name}:app")
