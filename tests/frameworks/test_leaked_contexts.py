@@ -108,8 +108,8 @@ def test_a_context_that_is_never_detached(policy, leaked, caplog):
     [
         ("auto", SpanKind.INTERNAL, "Many spans, such as 'job', begin under an ended span"),
         (1, SpanKind.CONSUMER, "Many spans, such as 'job', begin under an ended span"),
-        (excluding(name="request"), SpanKind.CONSUMER, "Messages, such as 'job'"),
-        (1e-15, SpanKind.SERVER, "Requests, such as 'job'"),
+        (excluding(name="request"), SpanKind.CONSUMER, "Requests or messages, such as 'job'"),
+        (SERVER_ERRORS, SpanKind.SERVER, "Many spans, such as 'job'"),
     ],
 )
 def test_a_worker_task_that_the_first_request_started(policy, kind, said, caplog):

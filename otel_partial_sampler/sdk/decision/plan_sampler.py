@@ -13,9 +13,8 @@ from opentelemetry.util.types import Attributes
 from ...policy.language.matching import NO_SURROUNDINGS
 from ...policy.language.model import Parent
 from ...policy.running.plan import Plan
-from ...wire.threshold import NEVER
 from ..internals import STATE_IS_RESULT, current_span_fields
-from ..pitfalls.leaked_contexts import LONG_TRACE, LeakedContexts
+from ..pitfalls.leaked_contexts import LONG_TRACE, LeakedContexts, is_http
 from ..pitfalls.short_lived_processes import ShortLivedProcesses
 from .announcements import Announcements
 from .blind_spots import BlindSpots
@@ -51,13 +50,6 @@ class PlanSampler(Sampler):
     def _finish_set_up(self) -> None:
         """Is called for each new trace until it sets `_is_set_up`."""
 
-    def _check_for_leak(
-        self, context: Context | None, parent: SpanState | None, name: str, kind: SpanKind | None
-    ) -> None:
-        subtree = parent.subtree if parent is not None else None
-        is_excluded = subtree is not None and subtree.threshold == NEVER
-        self._leaks.check_request(context, name, kind, is_excluded=is_excluded)
-
     def should_sample(
         self,
         parent_context: Context | None,
@@ -80,24 +72,20 @@ class PlanSampler(Sampler):
             ):
                 relation: Parent = "local"
                 trace.spans_started += 1
+                if attributes is not None and kind is not _CLIENT and is_http(attributes):
+                    self._leaks.check_http(parent_context, name, is_excluded=parent.is_excluded)
             else:
                 relation = "none" if not valid else "remote" if remote else "local"
                 if not self._is_set_up:
                     self._finish_set_up()
+                if valid and kind is _INTERNAL and attributes and is_http(attributes):
+                    self._leaks.check_http(parent_context, name, is_excluded=False)
                 if trace_state is not None and not valid:
                     parent = trace_state
                 trace = self._local_traces.begin(
                     self._plan, trace_id, parent_id, relation, parent, flags
                 )
                 parent = trace.caller
-
-            # A request that has a parent in this process may be a sign of a leaked context.
-            # Instrumentations make it an internal span, and only a server's spans have a scheme.
-            if kind is _INTERNAL:
-                if attributes and ("url.scheme" in attributes or "http.scheme" in attributes):
-                    self._check_for_leak(parent_context, parent, name, SpanKind.SERVER)
-            elif kind is not _CLIENT and relation == "local":
-                self._check_for_leak(parent_context, parent, name, kind)
 
             plan = self._plan
             state.trace = trace
@@ -155,6 +143,8 @@ class PlanSampler(Sampler):
                 branch.dropped += 1
                 if state.probability:
                     trace.spans_dropped += 1
+                elif trace.spans_started > LONG_TRACE and state.is_excluded:
+                    self._leaks.check_excluded(parent_id, name, kind)
                 if not is_recorded:
                     return state if STATE_IS_RESULT else SamplingResult(Decision.DROP, None, state)
                 if not self._pressure.processors and branch.dropped > 10:

@@ -220,6 +220,11 @@ class SpanState(LazyTraceState, DropResult):
         is_top = self.parent_id == trace.parent_id and not isinstance(trace, Segment)
         return trace.relation if is_top else "local"
 
+    @property
+    def is_excluded(self) -> bool:
+        """Whether a rule has dropped this span, or one above it, with all its descendants."""
+        return self.subtree is not None and self.subtree.threshold == NEVER
+
     def follow(self, threshold: int | None, kept: bool) -> None:
         self.probability = 0.0 if threshold == NEVER else FOLLOWS
         self.followed_threshold, self.kept = threshold, kept
@@ -289,7 +294,7 @@ class SpanState(LazyTraceState, DropResult):
             self.ancestor,
             self.dropped_ancestors,
             self.excluded_ancestors,
-            subtree_dropped=self.subtree is not None and self.subtree.threshold == NEVER,
+            subtree_dropped=self.is_excluded,
             in_segment=trace.in_segment,
             above=trace.above if self.ancestor is None else None,
             floor=self.floor_to_send(),

@@ -11,6 +11,8 @@ that a span has ended only if the span was recorded, which no probability may de
 that calls its own application looks just the same, where a rule's probability 0 must hold.
 """
 
+from collections.abc import Mapping
+
 from opentelemetry.context import Context
 from opentelemetry.trace import SpanKind, get_current_span
 
@@ -18,7 +20,7 @@ from ...log import QuietLog
 from ..internals import current_span_fields
 
 LONG_TRACE = 25
-"""Ordinary spans are looked at once their trace has started this many spans in this process."""
+"""Other spans are looked at once their trace has started this many spans in this process."""
 
 # How many of a span's children make a leak likely. Two instrumentations of one server put one
 # request under another, a batch puts a few, and a task may rightly outlive its request.
@@ -36,45 +38,54 @@ _DROPPED = "are all dropped by the rule that dropped it"
 _MISJUDGED = "are sampled as parts of it, so rules and boosts for requests miss them"
 
 
+def is_http(attributes: Mapping[str, object]) -> bool:
+    """Instrumentations start a server's spans with a scheme, and a client's without."""
+    return "url.scheme" in attributes or "http.scheme" in attributes
+
+
 class LeakedContexts:
-    """Counts the suspect children of each span. Threads may race, which only delays the message."""
+    """Counts the suspect children of each span. Threads may race, which only delays the message.
+
+    Each check has its own place in the sampler. One for all spans added 2% to every decision.
+    """
 
     def __init__(self, log: QuietLog) -> None:
         self._log = log
-        self._children: dict[int, int] = {}
+        self._children: dict[tuple[str, int], int] = {}
         self.is_watching = True
 
-    def check_request(
-        self, context: Context | None, name: str, kind: SpanKind | None, *, is_excluded: bool
-    ) -> None:
-        """For a span, kept or not, that may be a request or a message.
-
-        `is_excluded` says that a rule has dropped an ancestor along with its descendants.
-        """
-        if not (self.is_watching and (parent_id := current_span_fields(context)[1])):
+    def check_http(self, context: Context | None, name: str, *, is_excluded: bool) -> None:
+        """For an HTTP request, kept or not, that began while another span was current."""
+        if not self.is_watching:
             return
-        if kind is SpanKind.SERVER:
-            count = self._count(parent_id)
-            if count >= _REQUESTS_UNDER_ENDED:
-                has_ended = _has_ended(context)
-                if has_ended or count >= _REQUESTS_UNDER_ANY:
-                    self._warn("Requests", name, has_ended=has_ended, is_excluded=is_excluded)
-        elif kind is SpanKind.CONSUMER and is_excluded and self._count(parent_id) >= _OTHERS:
-            self._warn("Messages", name, has_ended=False, is_excluded=True)
+        _, parent_id, *_ = current_span_fields(context)
+        count = self._count("http", parent_id)
+        if count >= _REQUESTS_UNDER_ENDED:
+            has_ended = _has_ended(context)
+            if has_ended or count >= _REQUESTS_UNDER_ANY:
+                self._warn("Requests", name, has_ended=has_ended, is_excluded=is_excluded)
+
+    def check_excluded(self, parent_id: int, name: str, kind: SpanKind | None) -> None:
+        """For a span of a long trace that a rule has dropped along with one above it."""
+        is_entry = kind is SpanKind.SERVER or kind is SpanKind.CONSUMER
+        if self.is_watching and is_entry and self._count("excluded", parent_id) >= _OTHERS:
+            self._warn("Requests or messages", name, has_ended=False, is_excluded=True)
 
     def check_recorded(
         self, context: Context | None, parent_id: int, name: str, kind: SpanKind | None
     ) -> None:
-        """For any recorded span of a long trace. Calls to others are never work of their own."""
+        """For a recorded span of a long trace. Calls to others are never work of their own."""
         if not self.is_watching or kind is SpanKind.CLIENT or kind is SpanKind.PRODUCER:
             return
-        if _has_ended(context) and self._count(parent_id) >= _OTHERS:
-            self._warn("Many spans", name, has_ended=True, is_excluded=False)
+        has_ended = _has_ended(context)
+        if (has_ended or kind is SpanKind.SERVER) and self._count("recorded", parent_id) >= _OTHERS:
+            self._warn("Many spans", name, has_ended=has_ended, is_excluded=False)
 
-    def _count(self, parent_id: int) -> int:
+    def _count(self, check: str, parent_id: int) -> int:
         if len(self._children) >= _MAX_PARENTS:
             self._children = {}
-        count = self._children[parent_id] = self._children.get(parent_id, 0) + 1
+        key = check, parent_id
+        count = self._children[key] = self._children.get(key, 0) + 1
         return count
 
     def _warn(self, what: str, name: str, *, has_ended: bool, is_excluded: bool) -> None:
