@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -117,6 +118,7 @@ class Fleet(contextlib.ExitStack):
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(send_one, orders))
         wait_for(lambda: not self.broker.exists("celery", "unacked"), "the queued tasks")
+        time.sleep(2)  # for the last task to run, and for its failure to be announced
 
     def _run(self, name, program, *arguments):
         variables = {
@@ -141,9 +143,9 @@ class Fleet(contextlib.ExitStack):
 
 
 def spans_in(folder):
-    """Of files in OTLP JSON Lines."""
+    """Of files in OTLP JSON Lines. Celery prints a line of its own there as it shuts down."""
     for path in folder.iterdir():
-        for line in path.read_text().splitlines():
+        for line in re.findall("(?m)^{.*", path.read_text()):
             for resource in json.loads(line)["resourceSpans"]:
                 for scope in resource["scopeSpans"]:
                     yield from scope["spans"]
