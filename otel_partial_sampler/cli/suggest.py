@@ -4,6 +4,7 @@ It reads spans, sampled or not, and writes one commented policy file for all the
 predicted result stands beside a plain fair share and head sampling: from a replay of unsampled
 spans, or estimated from sampled ones. Without --output, the policy goes to standard output, with
 that result as a comment. What you wrote in the output file stays, and counts against the budget.
+With OTEL_PYTHON_PARTIAL_REDIS set in the services, its limits hold for any number of replicas.
 
 examples:
   otel-partial suggest spans/ --since 15m --budget 200/s --output policy.yaml

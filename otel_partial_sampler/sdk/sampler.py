@@ -3,6 +3,7 @@
 import os
 import re
 import time
+import weakref
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -160,6 +161,8 @@ class PartialSampler(PlanSampler):
             self._run(plan)
             if self._stream:
                 self._stream.is_wanted = plan.announced is not None
+            if self._link and plan.policy.shared:
+                self._link.poll_soon()
 
     def _watch(self, feed: Feed | None) -> None:
         if self._watcher:
@@ -188,7 +191,8 @@ def _fleet_budgets(link: Link, clock: Clock, log: QuietLog) -> Budgets:
     from .fleet.budgets import BudgetExchange
 
     budgets = FleetBudgets(clock, log)
-    link.exchanges.append(BudgetExchange(budgets))
+    weak_link = weakref.proxy(link)  # A circle of references would keep its thread running.
+    link.exchanges.append(BudgetExchange(budgets, poll_soon=lambda: weak_link.poll_soon()))
     return budgets
 
 

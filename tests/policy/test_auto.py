@@ -77,7 +77,7 @@ def test_check_warns_if_a_boost_loses_the_requests_that_auto_would_keep():
         ("auto,keep=request", "At most 210 spans a second in each process"),
         (
             "auto,keep=path,limit=20/s,unusual=off,shared=shop",
-            "At most 30 spans a second on each host",
+            "At most 30 spans a second in all (",
         ),
         ("probability=0,whole=2/min", "At most 100 spans a second"),
         ("auto,errors=1", "It grows with traffic"),

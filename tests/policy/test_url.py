@@ -307,6 +307,12 @@ def test_only_the_host_can_let_a_fetched_policy_share_its_limits(server, monkeyp
         load(server.url)
 
 
+def test_a_fetched_policy_may_share_per_service_as_suggest_writes_it(server):
+    rules = "{match: {name: a}, limit: 1/s}," * 100
+    server.answer = reply(f"{{shared: per service, rules: [{rules}]}}")
+    assert load(server.url).shared == "per service"
+
+
 def test_an_answer_cannot_name_a_file_a_url_or_code(server, tmp_path):
     (file := tmp_path / "policy.yaml").write_text("1/2")
     code = f"probability: !!python/object/apply:os.mkdir ['{tmp_path}/made']"

@@ -114,3 +114,9 @@ def test_ever_changing_limits_cannot_fill_the_folder(name, monkeypatch, caplog):
     assert len(list(Path(shared._folder()).glob(f"*-{name}-*"))) == 3
     (message,) = caplog.messages
     assert "holds for each process alone" in message
+
+
+def test_per_service_shares_nothing_without_redis(tmp_path, monkeypatch):
+    monkeypatch.setattr(shared, "_folder", lambda: str(tmp_path))
+    assert kept_by_two("limit=100/s,shared=per service") > 2000
+    assert not list(tmp_path.iterdir())

@@ -91,7 +91,7 @@ def test_own_parts_stay_come_first_and_count_against_the_budget(spans, capture, 
 def test_the_generated_default_neither_caps_whole_nor_takes_a_presets_keys(own, capture, file):
     result = refit(capture, file, own)
     policy = load(file)
-    assert replace(policy, rules=()) == load(own)
+    assert replace(policy, rules=(), shared=None) == load(own)
     assert (policy.rules[-1].match.name, policy.rules[-1].each) == (("*",), None)
     assert result["suggested"]["policy"]["spans"] == pytest.approx(80, rel=0.05)
     assert not any("rules[" in warning for warning in result["warnings"])
@@ -135,7 +135,7 @@ def test_a_policy_in_any_form_keeps_its_meaning_and_its_default(text, sample, fi
     own = load(file)
     result = refit(sample, file)
     policy = load(file)
-    assert replace(policy, rules=policy.rules[: len(own.rules)]) == own
+    assert replace(policy, rules=policy.rules[: len(own.rules)], shared=None) == own
     assert "query" in names_with_rules(file)
     assert refit(sample, file) == result
 

@@ -26,12 +26,12 @@ class Process:
     def __init__(self, fleet, policy, load, service):
         self.load = load
         """Its part of the traffic, against the other processes' loads."""
-        ahead, seed = fleet.random.uniform(0, 1e6), fleet.random.getrandbits(64)
+        ahead, seed = fleet.random.uniform(0, fleet.clocks_differ_by), fleet.random.getrandbits(64)
         self.sampler = PartialSampler(
             seed=seed, meter_provider=NoOpMeterProvider(), service=service, redis=""
         )
         self.budgets = FleetBudgets(lambda: fleet.now + ahead, self.sampler._log)
-        self.exchange = BudgetExchange(self.budgets, seed)
+        self.exchange = BudgetExchange(self.budgets, poll_soon=lambda: None, seed=seed)
         self.sampler._budgets = self.budgets
         self.sampler.update(policy)
 
@@ -49,6 +49,7 @@ class SimulatedFleet:
     def __init__(self, url, seed=1):
         self.server, self.random = Server(url), random.Random(seed)
         self.now, self.redis_ahead = 0.0, 1.8e9
+        self.clocks_differ_by = 1e6
         self.processes, self.errors = [], []
         self.on_replies = lambda commands, replies: replies
 

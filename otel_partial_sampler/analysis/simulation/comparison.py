@@ -1,12 +1,14 @@
 """A replay's cost and accuracy, beside head sampling and the naive estimator."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from math import isnan
 from statistics import fmean
 
 import numpy as np
 
 from ...policy.checking.explain import summary
+from ...policy.language.model import PER_SERVICE
 from ...text import counted
 from ...wire.threshold import NEVER
 from ..model.arrays import Array
@@ -89,6 +91,7 @@ def compare(capture: Capture, replay: Replay) -> Simulation:
             *_untrusted_calls(capture, draw),
             *unreached_rules(capture, replay),
             *_requests_cut_short(replay),
+            *_shared_between_services(replay),
         ],
         whole_entries=pair(lambda sampling: sampling.wholeness.of_entry_operations()),
         whole_failures=pair(lambda sampling: sampling.wholeness.of_failures()),
@@ -188,6 +191,15 @@ def _edges(
         truth,
         Items(len(edges), edges.searchsorted(pairs), trace, draw[rows], probability),
     )
+
+
+def _shared_between_services(replay: Replay) -> Iterator[str]:
+    for name, services in Counter(policy.shared for policy in replay.policies).items():
+        if services > 1 and name not in (None, PER_SERVICE):
+            yield (
+                f"the {services} services with shared={name} have one budget between them here, as "
+                f"they would with Redis or on one host; 'shared={PER_SERVICE}' gives each its own"
+            )
 
 
 def _requests_cut_short(replay: Replay) -> list[str]:

@@ -30,6 +30,7 @@ from opentelemetry.trace import (
 from ...log import QuietLog
 from ...policy.language.model import Policy
 from ...policy.running import floors
+from ...policy.running.budgets import SimulatedBudgets
 from ...policy.running.limit import Limit
 from ...sdk.decision.state import SpanState
 from ...sdk.ending.numbering import Numbering
@@ -137,6 +138,11 @@ class _Fleet(SpanProcessor):
         ]
         self._announcements: list[MemoryAnnouncements] = []
         self._next_release = -inf
+        budgets = SimulatedBudgets(lambda: self._now, _FaultsOnly())
+        for sampler, policy in zip(self._samplers, policies, strict=True):
+            if policy.shared:
+                sampler._budgets = budgets
+                sampler.update(policy)
         for sampler in self._samplers:
             sampler._join(MemoryAnnouncements(self._announcements))
             sampler._blind_spots.spans_left = 0  # The result has its own warnings.

@@ -1,6 +1,6 @@
 """From probabilities to rules, with limits that only tell when traffic outgrows what was seen.
 
-A limit holds for each process, so each rule is for one service, and its limit fits that traffic.
+Each rule is for one service, and its limit fits the traffic of all that service's processes.
 """
 
 from collections import defaultdict
@@ -47,7 +47,12 @@ class Draft(NamedTuple):
 
 
 def draft(
-    traffic: Traffic, targets: Targets, probabilities: Array, budget: float, floor: float
+    traffic: Traffic,
+    targets: Targets,
+    probabilities: Array,
+    *,
+    budget: float,
+    floor: float,
 ) -> Draft:
     """The budget is in spans per second.
 
@@ -82,9 +87,9 @@ def draft(
 
     has_rule = targets.of_key < len(named)
     rest = np.flatnonzero(~has_rule[traffic.spans.key])
-    service_of, services = traffic.services()
-    owner = service_of[traffic.spans.key[rest]]
-    limit = _RESERVE * budget / len(services)
+    sharers = traffic.sharers()
+    owner = sharers[traffic.spans.key[rest]]
+    limit = _RESERVE * budget / (int(sharers.max()) + 1)
     if rest_probability < 1:  # only the limit holds these names, so they would spend any headroom
         demands = np.bincount(owner, weight[rest]).tolist()
         limit = max(limit, equal_share(demands, sum(demands) * rest_probability) / seconds)
@@ -97,7 +102,7 @@ def draft(
 
 
 def _passing_limit(traffic: Traffic, rows: Array, probability: float, headroom: float) -> float:
-    """The lowest limit above the headroom that leaves one process's spans almost alone."""
+    """The lowest limit above the headroom that leaves these spans almost alone."""
     rows = rows[np.lexsort((traffic.spans.weight[rows], traffic.start[rows]))]
     starts, spans = traffic.start[rows].tolist(), traffic.spans.weight[rows].tolist()
     limit = headroom * probability * sum(spans) / traffic.seconds

@@ -14,12 +14,13 @@ from .allocation import equal_share
 from .moments import moments_of, squared_estimates
 from .result import Forecast, Kept
 from .sample import Sample
-from .traffic import Counted, Traffic
+from .traffic import Counted, Traffic, codes_of
 
 
 def under_quota(traffic: Traffic, quota: Quota, among: Array) -> Array:
     """A probability for each key that is marked, as each service applies the quota to them."""
-    spans, operation = traffic.spans_by_key(), traffic.operations()
+    spans, by_caller = traffic.spans_by_key(), "caller" in keys_of(quota)
+    counted_as, _ = codes_of([(key.name, key.caller * by_caller) for key in traffic.keys])
     counts_otherwise = bool(quota.each) and not {"name", "caller"}.issuperset(keys_of(quota))
     counts_requests = isinstance(quota, Rule) and quota.descendants and is_limited(quota)
     if quota.probability == "parent" or counts_otherwise or counts_requests:
@@ -27,10 +28,9 @@ def under_quota(traffic: Traffic, quota: Quota, among: Array) -> Array:
         return quotient(np.bincount(traffic.spans.key, minlength=len(spans)), spans, 1)[among]
     ceiling = quota.probability if isinstance(quota.probability, float) else 1.0
     found = np.ones(len(spans))
-    for keys in rows_by(traffic.services()[0]):
+    for keys in rows_by(traffic.sharers()):
         if len(sharing := keys[among[keys] & (spans[keys] > 0)]):
-            part = sharing if "caller" in keys_of(quota) else operation[sharing]
-            _, part = np.unique(part * bool(keys_of(quota)), return_inverse=True)
+            _, part = np.unique(counted_as[sharing] * bool(keys_of(quota)), return_inverse=True)
             started = np.bincount(part, spans[sharing])
             demands = np.minimum(started * ceiling, (quota.each or inf) * traffic.seconds)
             share = equal_share(demands.tolist(), (quota.limit or inf) * traffic.seconds)

@@ -17,7 +17,7 @@ from ...errors import InputError
 from ...policy.language import values
 from ...policy.language.implied import boosts_of
 from ...policy.language.jaeger import is_strategy
-from ...policy.language.model import DEFAULT_LIMIT, Policy
+from ...policy.language.model import DEFAULT_LIMIT, PER_SERVICE, Policy
 from ...policy.language.schema import KEYS, bare_key, read_policy
 from ...policy.language.short_form import read_pairs
 from ...policy.loading.document import Document, as_yaml
@@ -27,15 +27,17 @@ _BLANK_LINES = r"(?: *\n)*"
 _NO_CONTENT = r"(?: *(?:#.*)?\n)*"
 # The header, the hint about failures, and the table that follows a policy on standard output.
 _COMMENTS = (
-    r"# One policy for all services\. It keeps (?:.*\n#)*?.*(?:divide|(?<=divide\n#)) them\. *\n",
+    r"# One policy for all services\. It keeps (?:.*\n#)*?.*"
+    r"(?:(?:divide|(?<=divide\n#)) them| replicas)\. *\n",
     r"# To keep failures too.*: *\n(?:# boost: \[\{status: error, limit: \S+\}\] *\n)?",
     r"# (?:Replayed|Read a sample of) (?:.*\n#)*? The fair share is .*\n(?:# All fig.*\n#.*\n)?",
 )
 _CHECKSUM = r"(?: \[(?P<checksum>[0-9a-f]{6})\])? *\n"
 _DEFAULT = (
-    rf"# In each process, the names without a rule (?:.*\n#)*?.*spans?\)\.{_CHECKSUM}"
+    rf"# (?:In each \w+, t|T)he names without a rule (?:.*\n#)*?.*spans?\)\.{_CHECKSUM}"
     r"(?P<body>limit: \S+ *\n)(?:per: name *\n)?"
 )
+_SHARED = rf"# With OTEL_PYTHON_PARTIAL_REDIS set, (?:.*\n#)*?.*\.{_CHECKSUM}(?P<body>shared: .*\n)"
 _RULE = (
     rf" *# (?P<comment>.*?){_CHECKSUM}"
     rf"(?P<body>(?P<indent> *)- match: *\n(?:{_NO_CONTENT}(?P=indent) +[^#\s].*\n)+)"
@@ -67,6 +69,11 @@ class OwnParts(NamedTuple):
     def needs_top_level(self) -> bool:
         """Whether a generated `limit` would also cap `whole` or `unusual`, or join a preset."""
         return bool(self.policy.whole or self.policy.unusual or self.policy.preset)
+
+    @property
+    def pools_services(self) -> bool:
+        """Whether the user's `shared` makes the default one limit for all services together."""
+        return self.policy.shared not in (None, PER_SERVICE)
 
     @property
     def spend(self) -> bool:
@@ -101,7 +108,7 @@ def read_own_parts(content: bytes, path: str) -> OwnParts:
             raise InputError(f"{path}: a Jaeger sampling strategy cannot take rules")
     for comment in _COMMENTS:
         text = re.sub(f"(?m)^{comment}{_BLANK_LINES}", "", text)
-    for part in (_DEFAULT, _RULE):
+    for part in (_DEFAULT, _SHARED, _RULE):
         text = re.sub(f"(?m)^{part}{_BLANK_LINES}", lambda m: "" if _is_ours(m) else m[0], text)
 
     data = _data(text)

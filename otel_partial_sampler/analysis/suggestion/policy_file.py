@@ -6,6 +6,7 @@ from math import inf
 import yaml
 
 from ...policy.language.implied import boosts_of
+from ...policy.language.model import PER_SERVICE
 from ...text import counted
 from ...wire.stamp import hash_of, label_of
 from .drafting import Draft, DraftRule
@@ -22,7 +23,8 @@ def policy_file(draft: Draft, budget: float, traffic: Traffic, own: OwnParts, no
         f"estimated from a sample of {spans}" if traffic.is_sample else f"in a capture of {spans}"
     )
     ceiling = sum(rule.limit for rule in draft.rules)
-    ceiling += 0 if own.has_default else draft.limit * len(traffic.services()[1])
+    defaults = 1 if own.pools_services else len(traffic.services()[1])
+    ceiling += 0 if own.has_default else draft.limit * defaults
     header = _comment(
         f"One policy for all services. It keeps {per_second(budget)} of the "
         f"{per_second(started)} {basis}, where they lower the error of the operations' and "
@@ -30,8 +32,7 @@ def policy_file(draft: Draft, budget: float, traffic: Traffic, own: OwnParts, no
         "have a checksum in brackets, unless you have edited them, and keeps all that you add. "
         "The generated limits let those spans' bursts pass. However their services' traffic grows "
         f"or changes, they hold {'their own spans' if own.spend else 'the total'} to "
-        f"{per_second(ceiling)} with one process for each service. "
-        "With more processes, divide them."
+        f"{per_second(ceiling)}. With Redis, that is so for any number of replicas."
     )
     # A * in a service's name may match other services too, whose own rules must come first.
     rules = [_rule(rule) for rule in sorted(draft.rules, key=lambda rule: "*" in rule.service)]
@@ -43,11 +44,18 @@ def policy_file(draft: Draft, budget: float, traffic: Traffic, own: OwnParts, no
         )
     elif not own.has_default:
         comment = _comment(
-            "In each process, the names without a rule share this limit: new ones, and those "
+            f"{'The' if own.pools_services else 'In each service, the'} names without a rule "
+            "share this limit: new ones, and those "
             "that were too rare or too long for a rule, or had a * in them "
             f"({counted(round(draft.without_rule), 'span')})."
         )
         settings.append(_signed(comment, [limit]) + "\nper: name" * ("per" not in own.keys))
+    if "shared" not in own.keys and (rules or not own.has_default):
+        comment = _comment(
+            "With OTEL_PYTHON_PARTIAL_REDIS set, all processes of a service share each limit. "
+            "Without Redis, each process has the whole limit."
+        )
+        settings.append(_signed(comment, [f"shared: {PER_SERVICE}"]))
     if not boosts_of(own.policy):
         boost = f"boost: [{{status: error, limit: {per_second(budget / 10)}}}]"
         settings.append(f"# To keep failures too:\n# {boost}")

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, log2
 from typing import Generic, NamedTuple, TypeVar
 
@@ -112,6 +112,7 @@ def from_capture(capture: Capture, budget: Budget, own: OwnParts, progress: Prog
 
     has_stamps = own.policy.trust_callers and own.policy.send_stamp
     traffic = traffic_of(capture, decided_in_capture(capture, own.policy), has_stamps)
+    traffic = replace(traffic, pools_services=own.pools_services)
     fit = _fit(traffic, budget, own, trial)
     ours, plain = compare(capture, fit.result), compare(capture, fit.plain_result)
     warnings = [*ours.warnings, *_warnings(traffic, budget, fit, ours)]
@@ -126,22 +127,24 @@ def from_capture(capture: Capture, budget: Budget, own: OwnParts, progress: Prog
 
 def from_sample(sample: Sample, budget: Budget, own: OwnParts) -> Suggestion:
     traffic = sample.traffic
+    pooled = replace(traffic, pools_services=own.pools_services)
     own_rule = np.array([key.own_rule for key in traffic.keys])
 
     def trial(candidate: _Candidate) -> tuple[float, tuple[Array, Array | float]]:
         default: Quota = Quota(limit=candidate.limit, per="name")
         probability = np.full(len(own_rule), np.nan)
         boosted: Array | float = 0.0
+        sharing = traffic if candidate.probability is None else pooled
         if candidate.probability is not None:
             default = own.policy if own.has_default else default
             probability, boosted = candidate.probability.copy(), sample.boosted
             for place, rule in enumerate(sample.rules):
-                probability[own_rule == place] = under_quota(traffic, rule, own_rule == place)
+                probability[own_rule == place] = under_quota(sharing, rule, own_rule == place)
         rest = np.isnan(probability)
-        probability[rest] = under_quota(traffic, default, rest)
+        probability[rest] = under_quota(sharing, default, rest)
         return float(spans_kept(traffic, probability, boosted).sum()), (probability, boosted)
 
-    fit = _fit(traffic, budget, own, trial)
+    fit = _fit(pooled, budget, own, trial)
     ours, plain = forecast(sample, *fit.result), forecast(sample, *fit.plain_result)
     warnings = [*sample.warnings, *_warnings(traffic, budget, fit, ours)]
     if budget.complete and (traffic.spans.segment != traffic.spans.trace).any():
@@ -171,7 +174,7 @@ def _fit(
 
     def suggested(spans: float, share: float, floor: float, total: float, note: str) -> _Candidate:
         probabilities, margin = choose(aim, targets, spans, floor)
-        drafted = draft(to_fit, targets, probabilities, share / seconds, floor)
+        drafted = draft(to_fit, targets, probabilities, budget=share / seconds, floor=floor)
         text = policy_file(drafted, total / seconds, traffic, own, note)
         if len(text.encode()) > MAX_FILE_SIZE:
             raise InputError("with your own parts, the policy would be over its 1 MiB")

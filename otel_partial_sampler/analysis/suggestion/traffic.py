@@ -51,6 +51,8 @@ class Traffic:
     failed: Array
     seconds: float
     is_sample: bool
+    pools_services: bool = False
+    """Whether all services share each limit, as under `shared: NAME`."""
 
     @property
     def total(self) -> float:
@@ -73,6 +75,10 @@ class Traffic:
     def services(self) -> tuple[Array, list[str]]:
         """Each key's place in the list."""
         return codes_of([key.service for key in self.keys])
+
+    def sharers(self) -> Array:
+        """A number for each key, which is the same where their services share the limits."""
+        return np.zeros(len(self.keys), np.intp) if self.pools_services else self.services()[0]
 
     def operations(self) -> Array:
         """Each key's place in the labels of `spans`."""

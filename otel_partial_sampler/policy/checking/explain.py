@@ -22,7 +22,7 @@ from ..language.implied import (
 )
 from ..language.jaeger import PerOperation
 from ..language.keys import BUILT_IN, attribute_keys, keys_of
-from ..language.model import DEFAULT_LIMIT, Boost, Match, Policy, Quota, Rule
+from ..language.model import DEFAULT_LIMIT, PER_SERVICE, Boost, Match, Policy, Quota, Rule
 from ..language.presets import PRESETS
 from .lint import lint
 
@@ -51,11 +51,8 @@ def explain(policy: Policy) -> list[str]:
     lines += _floors(policy)
     lines += (f"{label}: {_boost(boost)}" for label, boost in boosts_of(policy).items())
 
-    lines += _cost(policy) + _recording(policy) + _announcements(policy)
+    lines += _cost(policy) + _sharing(policy) + _recording(policy) + _announcements(policy)
     notes = {
-        f"Each limit is shared by the processes on this host that name '{policy.shared}'.": bool(
-            policy.shared
-        ),
         "Spans with probability 0 are outside every estimate.": any(
             quota.probability == 0 for quota in (policy, *policy.rules)
         ),
@@ -99,8 +96,24 @@ def _cost(policy: Policy) -> list[str]:
     for quota in quotas:
         sums[_counted(quota)] += quota.limit or 0
     most = " and ".join(_rate(float(f"{total:.3g}"), counted) for counted, total in sums.items())
-    where = "on each host" if policy.shared else "in each process"
+    where = "in each process"
+    if policy.shared == PER_SERVICE:
+        where = "in each service (without Redis, in each process)"
+    elif policy.shared:
+        where = "in all (without Redis, on each host)"
     return [f"cost: At most {most} {where}, on average. `simulate` tells what your traffic needs."]
+
+
+def _sharing(policy: Policy) -> list[str]:
+    if not policy.shared:
+        return []
+    sharers, without = f"that name '{policy.shared}'", "those on one host share"
+    if policy.shared == PER_SERVICE:
+        sharers, without = "of one service", "nothing is shared: each process has its own"
+    return [
+        f"shared: With OTEL_PYTHON_PARTIAL_REDIS set, every limit and rate above is for all "
+        f"processes {sharers} together, on any host. Without Redis, {without}."
+    ]
 
 
 def _inherited_keys(policy: Policy) -> list[str]:

@@ -17,6 +17,7 @@ from .implied import MAX_HELD_SECONDS, keeps_traces
 from .keys import BUILT_IN
 from .model import (
     DEFAULT_LIMIT,
+    PER_SERVICE,
     Boost,
     Keep,
     Match,
@@ -256,8 +257,13 @@ def _key_meant_by(word: str) -> str | None:
 def _shared(value: object) -> str:
     if values.folded(value) in ("false", "no", "off"):
         raise ValueError("this takes a name; to share nothing, leave it out")
+    if values.folded(value) == PER_SERVICE:
+        return PER_SERVICE
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,64}", name := _text(value).strip()):
-        raise ValueError("a name has up to 64 letters, digits, dots, dashes and underscores")
+        raise ValueError(
+            "a name has up to 64 letters, digits, dots, dashes and underscores; "
+            f"or write '{PER_SERVICE}'"
+        )
     return name
 
 

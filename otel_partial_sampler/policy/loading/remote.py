@@ -11,7 +11,7 @@ from urllib.parse import unquote, urlsplit
 
 from ...errors import PolicyError
 from ..language import values
-from ..language.model import Policy, Quota, is_limited
+from ..language.model import PER_SERVICE, Policy, Quota, is_limited
 from ..language.short_form import unquoted
 from .download import Answer, DownloadError, basic_authorization, download
 from .parsing import MAX_FILE_SIZE, parse_file
@@ -121,7 +121,7 @@ class RemotePolicy:
             if any(secret.encode(errors="replace") in body for secret in self._secrets):
                 raise PolicyError(f"{self.name}: the answer is no valid policy") from None
             raise
-        if policy.shared:
+        if policy.shared not in (None, PER_SERVICE):  # That makes no files, and meets no others.
             self._check_sharing(policy)
         return policy
 

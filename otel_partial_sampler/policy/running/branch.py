@@ -103,6 +103,9 @@ class Branch:
             self._function.take_over_from(old._function)
         if self.each and old.each and self.keys == old.keys:
             self.each.take_over_from(old.each)
+        has_same_spans = self.label == old.label or old.label != "default"
+        if self.limit and old.limit and has_same_spans and self.ceiling == old.ceiling:
+            self.limit.take_over_from(old.limit)
         if self.limit is None or not (old.kept or old.dropped):
             return
         if self.shares and old.shares and self.keys == old.keys:

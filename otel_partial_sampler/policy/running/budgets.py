@@ -46,12 +46,15 @@ class Budgets:
         try:
             return self._open(f"{name.shared}-{name.part}", count)
         except OSError as error:
-            self._log.warn(
-                "The limit %r cannot be shared, so it holds for each process alone: %s.",
-                name.shared,
-                error,
-            )
+            self._cannot_open(name, error)
             return None
+
+    def _cannot_open(self, name: BudgetName, error: OSError) -> None:
+        self._log.warn(
+            "The limit %r cannot be shared, so it holds for each process alone: %s.",
+            name.shared,
+            error,
+        )
 
     def _open(self, file_name: str, count: int) -> MutableSequence[float]:
         return shared_cells(file_name, count)

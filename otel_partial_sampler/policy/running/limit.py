@@ -91,6 +91,9 @@ class Limit:
             now = self._cells[_LAST_READ] = self._clock()
             self._cells[_PAID_AT] = now + debt
 
+    def take_over_from(self, old: "Limit") -> None:
+        """For an earlier limit that met the same demand. Only a fleet's limit counts demand."""
+
     def _follow_clock_back(self) -> float:
         """Usually another thread just read the clock after us. A true jump keeps the debt."""
         last = self._cells[_LAST_READ]

@@ -16,6 +16,7 @@ A process that finds a new "created" publishes its whole counts again. That cove
 restart, an eviction, and a set that was deleted because it held nonsense.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import exp, inf
 from random import Random
@@ -54,7 +55,10 @@ class _Request(NamedTuple):
 
 
 class BudgetExchange:
-    def __init__(self, budgets: FleetBudgets, seed: int | None = None) -> None:
+    def __init__(
+        self, budgets: FleetBudgets, *, poll_soon: Callable[[], None], seed: int | None = None
+    ) -> None:
+        self._poll_soon = poll_soon
         self._budgets, self._clock, self._random = budgets, budgets.clock, Random(seed)
         self._known: WeakKeyDictionary[Published, _Known] = WeakKeyDictionary()
         self._offset: float | None = None
@@ -156,6 +160,8 @@ class BudgetExchange:
         redis_time, old = seconds + microseconds / 1e6, self._offset
         least, most = redis_time - self._clock(), redis_time - self._asked_at
         self._offset = most if old is None else min(max(old, least), most)
+        if old is None or self._is_away:
+            self._poll_soon()  # The counts have waited for this answer.
         self._is_away = False
         return old is not None and abs(self._offset - old) > _CLOCK_JUMP
 

@@ -19,7 +19,7 @@ import weakref
 from collections.abc import MutableSequence
 from typing import cast
 
-from ...policy.language.model import Extra
+from ...policy.language.model import PER_SERVICE, Extra
 from ...policy.running.plan import Plan
 
 _ENDED_ENOUGH = 20
@@ -53,7 +53,7 @@ class ShortLivedProcesses:
             for rate in (branch.quota.limit, branch.quota.each)
             if rate and not isinstance(branch.quota, Extra)
         ]
-        if plan.policy.shared or not rates:
+        if plan.policy.shared not in (None, PER_SERVICE) or not rates:
             return
         if os.getpid() != _importing_pid:
             self._note_fork(plan, free_seconds=max(_FREE_SPANS / min(rates), 1.0))

@@ -51,6 +51,9 @@ class FleetBudgets(Budgets):
         counts = FleetCounts(name, max(memory_of(per_second), _SHORTEST_MEMORY), self.clock)
         return _FleetShares(self._counts.setdefault(name, counts), self.clock)
 
+    def _cannot_open(self, name: BudgetName, error: OSError) -> None:
+        """A file only stands in for Redis, whose absence has its own log line."""
+
 
 class _FleetShares(Shares):
     """Fair shares in which a key is rare only if it is rare in the whole fleet."""

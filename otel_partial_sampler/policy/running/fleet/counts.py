@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from ..budgets import BudgetName
 from ..counts import FORGOTTEN, MAX_KEYS, POOLS, Counts, KeyCount
 from ..limit import Clock
+from .on_host import OnHost
 
 _MOST_INCREMENTS = 512  # in one round trip. The largest go first, and the rest wait.
 _KEYS_READ_PER_SECOND = 100  # A table of 300 keys is exchanged every 3 s, if its memory allows.
@@ -90,8 +91,7 @@ class FleetCounts(Counts):
         self.id = self.id_of(["table", name.part])
         self.most_keys, self.least_count = most_keys, least_count
         """A reading has at most so many keys, and none with a lower count."""
-        self._clock, self._open_on_host = clock, on_host
-        self._on_host: Counts | None = None
+        self._clock, self._on_host = clock, on_host and OnHost(on_host)
         self._own: dict[int, _Own] = {}  # by hash, so that long keys take no memory
         self._others: dict[str, _Others] = {}
         self._held: dict[str, _Others] = {}
@@ -128,8 +128,8 @@ class FleetCounts(Counts):
             count, appeared_at = max(count, self._unlisted), self.fleet_started_at
         if count > self.busiest:
             self.busiest = count
-        if (host := self._on_host) is not None:
-            on_host = host.add(key, spans, now, earlier_spans)
+        if self._on_host and self._on_host.applies:
+            on_host = self._on_host.get().add(key, spans, now, earlier_spans)
             if on_host.spans > count:
                 return on_host._replace(own_spans=own_spans)
         return KeyCount(count, own_spans, now - appeared_at, now - self.fleet_started_at)
@@ -152,8 +152,11 @@ class FleetCounts(Counts):
             id: _Others(rescaled(spans, appeared_at), appeared_at, rescaled(own_spans, appeared_at))
             for id, (spans, appeared_at, own_spans) in old._others.items()
         }
-        self.fleet_started_at, self.read_at = old.fleet_started_at, old.read_at
+        self.started_at, self.fleet_started_at = old.started_at, old.fleet_started_at
+        self.read_at = old.read_at
         self._hold_others(now)
+        if self._on_host and self.read_at > -inf:
+            self._on_host.note_reading(is_young=False)
 
     def own(self, key: Hashable, now: float) -> float:
         own = self._own.get(hash(key))
@@ -232,28 +235,22 @@ class FleetCounts(Counts):
         self._others, self.read_at = others, now
         self.busiest = max(reading.counts.values(), default=0.0)
         self._interval = max(min(len(others) / _KEYS_READ_PER_SECOND, self.memory / 8), 1.0)
-        if not self.is_young(now):
-            self._on_host = None
+        if self._on_host:
+            self._on_host.note_reading(self.is_young(now))
 
     def note_failure(self) -> None:
-        """A process that has never had a reading shares with its host, as without Redis."""
-        if self.read_at == -inf and self._on_host is None and self._open_on_host:
-            self._on_host = self._open_on_host()
+        """The last reading stays in use."""
 
     def note_fork(self) -> None:
-        """The parent's counts become those of another process.
-
-        A child that does one job may exit before it has published anything. So for its first two
-        seconds it also shares with its host.
-        """
+        """The parent's counts become those of another process."""
         now, others = self._clock(), dict(self._others)
         for own in self._own.values():
             spans, appeared_at, _ = others.get(own.id) or (0.0, own.appeared_at, 0.0)
             others[own.id] = _Others(spans + self._now(own.counted, now), appeared_at, 0.0)
         self._own, self._others = {}, others
         self.started_at = now
-        if self._on_host is None and self._open_on_host:
-            self._on_host = self._open_on_host()
+        if self._on_host:
+            self._on_host.note_fork()
 
     def _new_key(self, key: Hashable, now: float) -> _Own:
         if len(self._own) >= MAX_KEYS:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from ..budgets import BudgetName
 from ..limit import ALMOST_ONE, TINY, Clock, Limit
 from .counts import FleetCounts, Reading
+from .on_host import OnHost
 
 # Demand is the sum of the spans' probabilities before the limit. Rare keys are lowered less, so it
 # is counted by rarity: bin k has the spans of rarity 2^k, and the last has those never lowered.
@@ -58,10 +59,9 @@ class FleetLimit(Limit):
     ) -> None:
         """`on_host` opens the limit that the processes of this host would share without Redis."""
         super().__init__(per_second, clock, gentle=gentle)
-        self._per_second, self._open_on_host = per_second, on_host
+        self._per_second, self._on_host = per_second, OnHost(on_host)
         memory = max(_SHORTEST_MEMORY, _SPANS_IN_MEMORY / per_second)
         self.counts = FleetCounts(name, memory, clock, most_keys=64, least_count=1e-4)
-        self._on_host: Limit | None = None
         self._demand, self._counted = [0.0 for _ in _BINS], [0.0 for _ in _BINS]
         self._counted_at = now = clock()
         self._spent = 0.0
@@ -87,18 +87,18 @@ class FleetLimit(Limit):
                 probability *= throttle
             elif probability == 1.0 and throttle < exp(1 / share.slope):
                 probability = ALMOST_ONE
-        if (on_host := self._on_host) is not None:
-            probability = on_host.admit(probability, rarity, spans)
+        if self._on_host.applies:
+            probability = self._on_host.get().admit(probability, rarity, spans)
         self._spent += probability * spans
         return probability
 
     @property
     def debt(self) -> float:
-        return 0.0 if self._on_host is None else self._on_host.debt
+        return self._on_host.get().debt if self._on_host.applies else 0.0
 
     @property
     def throttle(self) -> float:
-        throttle = 1.0 if self._on_host is None else self._on_host.throttle
+        throttle = self._on_host.get().throttle if self._on_host.applies else 1.0
         if (share := self._share) is not None:
             exponent = self._tokens(share, self._clock()) / share.slope
             throttle *= exp(min(exponent + log(share.throttle), 0.0))
@@ -107,7 +107,13 @@ class FleetLimit(Limit):
     def resume(self, throttle: float, debt: float) -> None:
         """This lasts until the first reading."""
         if self._share is not None and self.counts.read_at == -inf and throttle < 1.0:
-            self._share = self._share._replace(throttle=max(throttle, TINY), granted=self._spent)
+            self._share = self._share._replace(throttle=max(throttle, TINY), granted=0.0)
+
+    def take_over_from(self, old: Limit) -> None:
+        if isinstance(old, FleetLimit) and self.counts.read_at == -inf:
+            self.counts.take_over_from(old.counts)
+            if self.counts.read_at > -inf:
+                self._set_share(self.counts.read_at, is_first=True)
 
     def update_counts(self, now: float) -> None:
         """Moves the demand since the last call into the counts, as if it had come evenly."""
@@ -123,9 +129,29 @@ class FleetLimit(Limit):
         counts.used_at = used_at
 
     def note_reading(self, reading: Reading, now: float) -> None:
+        is_first = self.counts.read_at == -inf
+        self.counts.note_reading(reading, now)
+        self._set_share(now, is_first)
+
+    def note_failure(self) -> None:
+        """The last share stays. Without one, the host's limit alone applies."""
+        if (share := self._share) is None:
+            return
+        if self.counts.read_at > -inf:  # If traffic falls meanwhile, probabilities may rise to 1.
+            most_tokens = max(share.most_tokens, share.slope * (1 - log(share.throttle)))
+            self._share = share._replace(most_tokens=most_tokens)
+            return
+        if share.throttle < 1.0:
+            self._on_host.get().resume(share.throttle, 0.0)
+        self._share = None
+
+    def note_fork(self) -> None:
+        self.counts.note_fork()
+        self._on_host.note_fork()
+        self._counted, self._counted_at = self._demand.copy(), self._clock()
+
+    def _set_share(self, now: float, is_first: bool) -> None:
         counts, limit, old = self.counts, self._per_second, self._share
-        is_first = counts.read_at == -inf
-        counts.note_reading(reading, now)
         own_seconds = self._seconds_since(counts.started_at, now)
         fleet_seconds = self._seconds_since(counts.fleet_started_at, now)
         own = [counts.own(number, now) / own_seconds for number in _BINS]
@@ -154,32 +180,7 @@ class FleetLimit(Limit):
         elif spare:
             tokens = most_tokens
         self._share = _Share(throttle, per_second, slope, most_tokens, self._spent + tokens, now)
-        if not counts.is_young(now):
-            self._on_host = None
-
-    def note_failure(self) -> None:
-        """The share stays. Without one, the limit is shared on this host, as without Redis."""
-        share = self._share
-        if self.counts.read_at == -inf:
-            self._share_with_host(share is not None and share.throttle < 1.0)
-        elif share is not None:  # If traffic falls meanwhile, probabilities may rise up to 1.
-            most_tokens = max(share.most_tokens, share.slope * (1 - log(share.throttle)))
-            self._share = share._replace(most_tokens=most_tokens)
-
-    def note_fork(self) -> None:
-        """See `FleetCounts.note_fork`."""
-        self.counts.note_fork()
-        self._counted, self._counted_at = self._demand.copy(), self._clock()
-        self._share_with_host(False)
-
-    def _share_with_host(self, is_resumed: bool) -> None:
-        if self._on_host is None:
-            on_host = self._open_on_host()
-            if is_resumed:
-                on_host.resume(self.throttle, 0.0)
-            self._on_host = on_host
-        if self.counts.read_at == -inf:
-            self._share = None
+        self._on_host.note_reading(counts.is_young(now))
 
     def _tokens(self, share: _Share, now: float) -> float:
         granted = share.granted
