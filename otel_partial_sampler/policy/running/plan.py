@@ -66,9 +66,8 @@ class Plan:
         """What the propagator stamps on this service's calls."""
         self.branches: list[Branch] = []
 
-        def branch(label: str, quota: Quota) -> Branch:
-            sharers = service if policy.shared == PER_SERVICE else None
-            name = BudgetName(policy.shared, sharers, part=label)
+        def branch(label: str, quota: Quota, shared: str | None = policy.shared) -> Branch:
+            name = BudgetName(shared, service if shared == PER_SERVICE else None, part=label)
             self.branches.append(Branch(quota, budgets, name, log))
             return self.branches[-1]
 
@@ -97,7 +96,8 @@ class Plan:
         """Limits what other processes' announcements add. None if this process heeds none."""
         self.wait = wait_seconds(policy)
         if has_fleet and keeps_traces(policy):  # Any span may then be wanted, with its request.
-            self.announced = branch("announced", announced_quota(policy))
+            # This limit guards one process against a flood, and is no part of the budget.
+            self.announced = branch("announced", announced_quota(policy), shared=None)
             self.has_boosts = self.records_all = self.keeps_requests = True
             self.begins_request = spans_needed([Boost()])
         root = root_quota(policy)
