@@ -74,7 +74,7 @@ def run(
     if hasattr(source, "mapInArrow"):
         from .engines.spark import run_frame
 
-        return run_frame(job, cast("DataFrame", source))[0]
+        return run_frame(job, cast("DataFrame", source), strict=strict)[0]
     if isinstance(source, IOBase):
         raise InputError("give a file's path, not the open file")
     locations = [source] if isinstance(source, str | os.PathLike) else list(source)

@@ -38,6 +38,8 @@ class Input:
     """Spans of unknown weight, which count once each."""
     skipped: int
     """Cut-off lines and messages."""
+    lost: int = 0
+    """Spans in the time range that were sampled, and are known not to have arrived."""
 
 
 @dataclass(frozen=True)

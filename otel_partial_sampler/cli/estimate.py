@@ -95,7 +95,7 @@ def run(arguments: argparse.Namespace) -> None:
             output.print_warnings(warnings)
             return
         if arguments.engine == "clickhouse":
-            result = clickhouse.run(job, arguments.paths)
+            result = clickhouse.run(job, arguments.paths, strict=arguments.strict)
         else:
             result = api.run(job, arguments.paths, arguments.strict, spark, progress)
 

@@ -17,6 +17,7 @@ from otel_partial_sampler.analysis.sources import SpanReader
 from otel_partial_sampler.analysis.sources.files.paths import find_files
 from otel_partial_sampler.analysis.sources.files.splitting import split
 from otel_partial_sampler.cli import main
+from tests.support import losses
 from tests.support.formats import clickhouse_rows, pairs, parquet_of, record
 from tests.support.jobs import export, run_job
 from tests.support.sdk import Service, headers_of
@@ -164,3 +165,13 @@ def test_the_command(spark, paths, capsys):
         documents.append(json.loads(capsys.readouterr().out))
     assert documents[1]["input"] == documents[0]["input"]
     assert documents[1]["rows"][0]["estimate"] == pytest.approx(documents[0]["rows"][0]["estimate"])
+
+
+def test_lost_spans(spark, tmp_path):
+    left = losses.without_batches(losses.serve(300), 0.1)
+    paths = [losses.write(tmp_path / f"{part}.json", left[part::3]) for part in range(3)]
+    expected = estimate("spans", paths, by="service")
+    assert expected.input.lost > 50
+    assert_same(estimate("spans", paths, by="service", spark=spark), expected)
+    with pytest.raises(InputError, match="got lost after sampling"):
+        estimate("spans", paths, spark=spark, strict=True)

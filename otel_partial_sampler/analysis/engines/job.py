@@ -21,6 +21,7 @@ from ...wire.threshold import NEVER
 from ..diagnostics.caller_names import CallerNames
 from ..diagnostics.data_quality import UNWEIGHTED, WEIGHT_CHECKS, Check
 from ..diagnostics.hidden_sampling import HiddenSampling
+from ..diagnostics.lost_spans import Losses, LostSpans
 from ..diagnostics.tail_sampling import TailSampling
 from ..diagnostics.unmatched_filters import FilterMatches
 from ..measures.base import Measure
@@ -45,6 +46,7 @@ class Summary:
     """In parts that are yet to be merged."""
     tail_sampling: TailSampling = field(default_factory=TailSampling)
     callers: CallerNames = field(default_factory=CallerNames)
+    lost: LostSpans = field(default_factory=LostSpans)
 
     def add(self, other: "Summary") -> "Summary":
         """Takes the other one over, and returns this one."""
@@ -53,6 +55,7 @@ class Summary:
         self.tail_sampling.add(other.tail_sampling)
         self.callers.add(other.callers)
         self.hidden.add(other.hidden)
+        self.lost.add(other.lost)
         for check, counts in other.signs.items():
             self.signs.setdefault(check, Counter()).update(counts)
         for place, tallies in other.tallies.items():
@@ -108,6 +111,7 @@ class Job:
             {check: check.by_service(traces) for check in checks},
             tail_sampling=TailSampling.in_traces(traces),
             callers=CallerNames.in_traces(traces, self.measures),
+            lost=LostSpans.in_traces(traces, self.times),
         )
         for place, measure in enumerate(self.measures):
             summary.tallies[place] = [measure.tally(traces)]
@@ -116,16 +120,26 @@ class Job:
     def results(self, summary: Summary, log: ReadLog) -> list[Result]:
         counts = summary.counts
         unweighted = summary.signs.get(UNWEIGHTED, Counter()).total()
+        losses = Losses() if log.has_search_results else summary.lost.losses(counts["traces"])
         read = Input(
-            counts["spans"], counts["traces"], counts["duplicates"], unweighted, log.cut_off_count
+            spans=counts["spans"],
+            traces=counts["traces"],
+            duplicates=counts["duplicates"],
+            unweighted=unweighted,
+            skipped=log.cut_off_count,
+            lost=losses.spans,
         )
         results = []
         for place, measure in enumerate(self.measures):
             tallies, seen, missed = self.evidence(summary, place)
+            warnings = log.warnings
+            if lost := losses.affecting(measure):
+                if log.strict:
+                    raise InputError(lost.problem())
+                warnings.append(lost.problem())
+                missed = lost.added_to(missed, measure, tallies.groups)
             rows = measure.rows(tallies.groups, seen, missed)
-            results.append(
-                Result(rows, read, log.warnings + self._warnings(summary, measure, rows))
-            )
+            results.append(Result(rows, read, warnings + self._warnings(summary, measure, rows)))
         return results
 
     def evidence(self, summary: Summary, place: int) -> tuple[Tallies, Observed, Missed]:

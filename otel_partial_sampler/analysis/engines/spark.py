@@ -95,7 +95,7 @@ def run_files(
     return _run(job, spark.sparkContext.parallelize(pieces, min(tasks, _MOST_TASKS)), read, strict)
 
 
-def run_frame(job: Job, frame: DataFrame) -> list[Result]:
+def run_frame(job: Job, frame: DataFrame, *, strict: bool = False) -> list[Result]:
     """The frame has the columns of the ClickHouse exporter's `otel_traces` table."""
     try:
         names = needed_columns(frame.columns, job.wanted)
@@ -120,7 +120,7 @@ def run_frame(job: Job, frame: DataFrame) -> list[Result]:
             batch = pa.record_batch(list(zip(*some, strict=True)), schema=columns)
             yield to_batch(batch, job.wanted)
 
-    return _run(job, frame.rdd, read, strict=False)
+    return _run(job, frame.rdd, read, strict)
 
 
 def _run(job: Job, items: "pyspark.RDD[Any]", read: Reader, strict: bool) -> list[Result]:

@@ -32,6 +32,8 @@ class JsonFormat(NamedTuple):
     """A pattern for how a document begins that its writer never spreads over several lines."""
     reported_loss: Callable[[Json], str | None] = lambda document: None
     """What a backend's answer says that it left out."""
+    is_search_result: Callable[[Json], bool] = lambda document: False
+    """Whether the document is a backend's answer, which has only the traces asked for."""
     decode: Callable[[str], Any] | None = None
     """Parses the document's text anew, where `json` would lose something."""
     line_chunk: Callable[[bytes, str, Wanted], Chunk | None] | None = None

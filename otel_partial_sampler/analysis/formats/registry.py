@@ -70,6 +70,7 @@ def chunks_of(
     for member, known in zip(members, formats, strict=True):
         if known:
             chunks.append(Chunk(place, len(text) // len(members), member, known.records))
+            log.has_search_results |= known.is_search_result(member) or _is_nested(document)
             if loss := known.reported_loss(member):
                 log.incomplete(place, loss, "the missing spans are not counted")
         elif not is_other_signal(spelled := text if member is document else json.dumps(member)):
@@ -84,6 +85,10 @@ def _members(document: Any) -> list[Any]:
     """Zipkin's search answers with an array of traces, each of them an array."""
     items = document if isinstance(document, list) else [document]
     return [member for item in items for member in (item if isinstance(item, list) else [item])]
+
+
+def _is_nested(document: Any) -> bool:
+    return isinstance(document, list) and isinstance(document[0], list)
 
 
 def _format_of(member: Any) -> JsonFormat | None:

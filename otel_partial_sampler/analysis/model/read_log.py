@@ -20,6 +20,8 @@ class ReadLog:
         """Spans read, duplicates included."""
         self.cut_off_count = 0
         """Cut-off lines and messages, each of which may have held many spans."""
+        self.has_search_results = False
+        """Some of the input is a saved answer of a backend, with only the traces asked for."""
         self.progress = progress
         self._done = self._total = 0
         self._warnings: dict[str, str] = {}
@@ -62,6 +64,7 @@ class ReadLog:
         """Adds what another log collected to this one, and returns this one."""
         self.spans += other.spans
         self.cut_off_count += other.cut_off_count
+        self.has_search_results |= other.has_search_results
         self._unlisted += other._unlisted
         for key, text in other._warnings.items():
             self._keep(key, text)

@@ -26,7 +26,7 @@ from ...statistics import intervals
 from ...statistics.intervals import Intervals, Missed
 from ...statistics.tally import Amounts, Observed, Sums, Tallies
 from ..job import Job
-from . import signs
+from . import serials, signs
 from .estimates import dashboard_query, has_y, key_columns, tally_query
 from .spans import SpansSql
 
@@ -49,8 +49,8 @@ def sql(job: Job, locations: Sequence[Location]) -> tuple[str, list[str]]:
     return query, log.warnings + doubts
 
 
-def run(job: Job, locations: Sequence[Location]) -> Result:
-    measure, address, log = _expressible(job), _only_table(locations), ReadLog()
+def run(job: Job, locations: Sequence[Location], *, strict: bool = False) -> Result:
+    measure, address, log = _expressible(job), _only_table(locations), ReadLog(strict)
     with connect(address) as connection:
         layout = find_layout(connection, address, log)
         spans = SpansSql(layout, measure, job.assumed_weight, Literals())
@@ -64,12 +64,14 @@ def run(job: Job, locations: Sequence[Location]) -> Result:
         rows = ask(tally_query)
         # On a live table, the signs must cover all that was tallied, so they come last.
         classes = ask(partial(signs.signs_query, losses=survey["reports"] > 0))
+        blocks = serials.blocks_of(ask(serials.blocks_query) if survey["numbered"] else ())
     if not classes:
         log.warn(address.name, nothing_found(measure.selection.times))
         log.finish()
 
     summary, warnings = signs.summarize(job, classes, survey["traces"])
     summary.tallies[0] = [_tallies(spans, rows)]
+    summary.lost.blocks = blocks
     if isinstance(measure, Duration):
         variances = tuple(row["xx"] * row["stalls"] for row in rows)
         job = copy(job)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from textwrap import indent
 
+from ....wire import serial
 from ....wire.attributes import AZURE_SAMPLE_RATE, SAMPLE_RATE, WEIGHT_ATTRIBUTES
 from ....wire.threshold import BITS, NEVER
 from ....wire.tracestate import MAX_VALUE_LENGTH
@@ -93,7 +94,7 @@ class SpansSql:
             matching = f"WHERE id_hash GLOBAL IN (SELECT id_hash FROM stored WHERE {conditions}) "
         repeats = f"SELECT id_hash FROM stored {matching}GROUP BY id_hash HAVING count() > 1"
         return {
-            "stored": self._stored(),
+            "stored": self.stored(),
             # As one step, these two take three times as long to plan.
             "entries": select(["*", _OT], "stored"),
             "weighed": self._weighed(),
@@ -108,10 +109,11 @@ class SpansSql:
             "uniqExact(trace_hash) AS traces",
             f"countIf(trace_state NOT LIKE '%{THRESHOLD_MARK}%') AS without_threshold",
             f"countIf({REPORTS_LOSS}) AS reports",
+            f"countIf(trace_state LIKE '%{serial.MARKER}%') AS numbered",
         ]
-        return with_steps({"stored": self._stored()}, select(columns, "stored"))
+        return with_steps({"stored": self.stored()}, select(columns, "stored"))
 
-    def _stored(self) -> str:
+    def stored(self) -> str:
         layout, fields, selection = self.layout, self.layout.fields, self.measure.selection
         trace_id = (
             "lower(hex({}))" if layout.type_of("TraceId") == _RAW_TRACE_ID else "toString({})"

@@ -130,4 +130,5 @@ FORMAT = JsonFormat(
     sign=r'"(?:CHILD_OF|FOLLOWS_FROM|spanID":\s*"\w+",\s*(?:"flags":\s*\d+,\s*)?"operationName)',
     opening=r'\{\s*"data":\s*\[\s*\{\s*"(?:traceID|spans)"',
     reported_loss=reported_loss,
+    is_search_result=lambda document: True,
 )

@@ -17,4 +17,10 @@ def records(document: Json) -> list[Record]:
     return with_root_thresholds(list(otlp_json.records(document)))
 
 
-FORMAT = JsonFormat(otlp_json_fast.FORMAT.name, matches, records, sign="")  # OTLP's signs serve
+FORMAT = JsonFormat(
+    otlp_json_fast.FORMAT.name,
+    matches,
+    records,
+    sign="",  # OTLP's signs serve
+    is_search_result=otlp_json.is_search_result,
+)

@@ -25,6 +25,11 @@ def matches(document: Json) -> bool:
     return isinstance(batches, list) and all(isinstance(batch, dict) for batch in batches)
 
 
+def is_search_result(document: Json) -> bool:
+    """Exporters write their spans at the top, and backends put them under a key of their own."""
+    return "resourceSpans" not in document and "resource_spans" not in document
+
+
 def reported_loss(document: Json) -> str | None:
     """What a backend's answer says that it left out."""
     if document.get("status") in ("PARTIAL", 1):

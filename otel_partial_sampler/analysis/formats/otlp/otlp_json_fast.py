@@ -158,5 +158,6 @@ FORMAT = JsonFormat(
     after_prefix=r'\{"resource(?:Spans|_spans)":',
     one_line=r'\{"resourceSpans":\[\{"',
     reported_loss=otlp_json.reported_loss,
+    is_search_result=otlp_json.is_search_result,
     line_chunk=chunk_of,
 )

@@ -1,0 +1,218 @@
+"""Finds spans that were sampled and did not arrive, by the gaps in their serial numbers.
+
+Numbers before the first and after the last that arrived say nothing, which takes care of rotated
+files, restarts and forks. A gap in between is a loss unless one of these explains it:
+
+- A time window. The missing span may have started before the input's first span, or after its
+  last. The lags in `wire/serial.py` tell exactly where that is impossible.
+- A window that takes whole traces. It has only some of the spans near its ends.
+- Batches that overtake each other. Near either end of the input, the missing one may be on its
+  way, or in the previous file.
+- A later stage that samples again, and raises the thresholds of the spans that it keeps.
+- A search, which gives only the traces that match. `ReadLog.has_search_results` says so.
+
+The second and third cannot be ruled out exactly. So gaps near the ends count only in a service
+that has gaps elsewhere too.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ...text import counted, format_share, listed
+from ...wire.exported import Origin
+from ..model.arrays import Array, factorize, run_starts, to_numpy
+from ..model.times import SECOND, TimeRange
+from ..query.selection import Group, Selection
+from ..result import FEW_TRACES
+from ..statistics.intervals import Missed
+from ..traces.trace_batch import TraceBatch
+from .question import Question
+from .serial_blocks import blocks_in, merged
+
+_LONGEST_DELAY = 60 * SECOND
+"""By how much one batch may overtake another. A tail sampler holds a trace for 30 s by default."""
+_RESAMPLED_UNSEEN = 10
+"""A stage that keeps 1 in n may drop this many times n spans of a service, and keep none."""
+_SERVICES_NAMED = 3
+
+_Blocks = Mapping[str, Array]
+"""The columns of `serial_blocks.py`, in the order of series and numbers."""
+
+
+class Loss(NamedTuple):
+    """Of one service."""
+
+    spans: int
+    """Those that are known to be lost."""
+    share: float
+    """Of the exported spans, in the stretch of time that could be checked."""
+    at_most: int
+    """All gaps, with those that a time window may explain."""
+
+
+class Losses(dict[str, Loss]):
+    """By service."""
+
+    @property
+    def spans(self) -> int:
+        return sum(loss.spans for loss in self.values())
+
+    def affecting(self, measure: Question) -> "Losses":
+        """Measures of traces and calls also depend on spans that they do not select."""
+        if not measure.counts_spans:
+            return self
+        return Losses({name: self[name] for name in measure.selection.services_among(set(self))})
+
+    def added_to(self, missed: Missed, measure: Question, groups: list[Group]) -> Missed:
+        """Widens the intervals, since all that a service lost may belong in any of its rows."""
+        at_most: dict[Hashable, int] = {name: loss.at_most for name, loss in self.items()}
+        at_most[None] = sum(at_most.values())
+        services = (measure.service_of(g) if measure.counts_spans else None for g in groups)
+        lost = np.array([at_most.get(service, 0) for service in services], float)
+        return missed._replace(dropped=missed.dropped + lost * missed.weight)
+
+    def problem(self) -> str:
+        worst_first = sorted(self, key=lambda name: (-self[name].spans, name))
+        shares = [f"{format_share(self[name].share)} of {name}" for name in worst_first]
+        return (
+            f"{counted(self.spans, 'span')} ({listed(shares, _SERVICES_NAMED)}) got lost after "
+            "sampling, so counts are too low: look for a full export queue, a failed export, a "
+            "filter or proxy that drops spans, or a missing file"
+        )
+
+
+@dataclass
+class LostSpans:
+    """The evidence in some traces. That of disjoint traces adds up."""
+
+    blocks: list[pa.Table] = field(default_factory=list)
+    """In parts that are yet to be merged."""
+    resampled: dict[str, float] = field(default_factory=dict)
+    """By service, the greatest weight that a later stage gave to a span."""
+
+    @classmethod
+    def in_traces(cls, traces: TraceBatch, times: TimeRange) -> "LostSpans":
+        blocks = blocks_in(traces, times)
+        rows = np.flatnonzero(traces.states.column(lambda s: s.origin is Origin.RESAMPLED))
+        heaviest = Selection(by=("service",)).groups(traces, rows).greatest(traces.weight[rows])
+        return cls(
+            blocks=[] if blocks is None else [blocks],
+            resampled={str(service or ""): weight for (service,), weight in heaviest.items()},
+        )
+
+    def add(self, other: "LostSpans") -> None:
+        parts = self.blocks
+        parts += other.blocks
+        if parts and sum(map(len, parts[1:])) >= 2 * len(parts[0]):
+            parts[:] = [merged(pa.concat_tables(parts))]
+        for service, weight in other.resampled.items():
+            self.resampled[service] = max(weight, self.resampled.get(service, 1))
+
+    def losses(self, traces: int) -> Losses:
+        """`traces` is their number in the input."""
+        found = Losses()
+        unseen = _RESAMPLED_UNSEEN * max(self.resampled.values(), default=0)
+        for service, blocks in self._by_service():
+            loss = None if service in self.resampled else _loss_in(blocks, traces)
+            if loss and loss.spans > unseen:
+                found[service] = loss
+        return found
+
+    def _by_service(self) -> Iterator[tuple[str, _Blocks]]:
+        """A Collector may rename some of a series' spans, and it goes by its first name then."""
+        if not self.blocks:
+            return
+        table = merged(pa.concat_tables(self.blocks))
+        table = table.sort_by([("series", "ascending"), ("first", "ascending")])
+        service, names = factorize(table["service"])
+        columns = {name: to_numpy(table[name]) for name in table.column_names if name != "service"}
+        service = service[np.searchsorted(columns["series"], columns["series"])]
+        order = np.argsort(service, kind="stable")
+        for rows in np.split(order, run_starts(service[order])[1:]):
+            yield names[service[rows[0]]].as_py(), {n: own[rows] for n, own in columns.items()}
+
+
+class _Gaps(NamedTuple):
+    """Of one series, in turn: those within a block, and that between it and the next."""
+
+    missing: Array
+    arrived: Array
+    first: Array
+    """The number of the span before the gap."""
+    last: Array
+    """That of the span after it."""
+    earliest: Array
+    """No missing span started before this."""
+    latest: Array
+    """Nor after this."""
+
+    @classmethod
+    def between(cls, blocks: _Blocks) -> "_Gaps":
+        def in_turn(within: Array, after: Array) -> Array:
+            return np.column_stack((within, np.append(after, 0))).ravel()[:-1]
+
+        first, last, spans, lag = (blocks[n] for n in ("first", "last", "spans", "worst_lag"))
+        # Processes that are restored from one snapshot repeat each other's numbers.
+        holes = (last - first + 1 - spans).clip(min=0)
+        started = np.maximum.accumulate(blocks["latest"])[:-1]
+        reach = np.minimum.accumulate(blocks["least_reach"][::-1])[::-1][1:]
+        started_within, reach_within = blocks["earliest"].copy(), blocks["greatest_reach"].copy()
+        started_within[1:] = np.maximum(started_within[1:], started)
+        reach_within[:-1] = np.minimum(reach_within[:-1], reach)
+        return cls(
+            missing=in_turn(holes, first[1:] - last[:-1] - 1),
+            arrived=in_turn(spans, np.zeros_like(started)),
+            first=in_turn(first, last[:-1]),
+            last=in_turn(last, first[1:]),
+            earliest=in_turn(started_within - lag, started - lag[1:]),
+            latest=in_turn(reach_within, reach),
+        )
+
+    def settled(self, begin: int, end: int) -> Array:
+        """Marks the gaps that are too far from the input's ends for a late batch to explain.
+
+        That is `_LONGEST_DELAY`, but no more than a quarter of the series' numbers in the input,
+        or a twentieth of all that it has used. Otherwise a short input could show no loss.
+        """
+        least, greatest = self.first[0], self.last[self.latest <= end].max(initial=0)
+        margin = min((greatest - least) / 4, greatest / 20)
+        after_begin = self.last > least + min(margin, least)
+        after_begin |= self.earliest >= begin + _LONGEST_DELAY
+        before_end = (self.first < greatest - margin) | (self.latest <= end - _LONGEST_DELAY)
+        return np.asarray(after_begin & before_end)
+
+
+def _loss_in(blocks: _Blocks, traces: int) -> Loss | None:
+    """For all series of one service."""
+    begin, end = int(blocks["earliest"].min()), int(blocks["latest"].max())
+    # A window that takes whole traces holds at least the time from `inner_begin` to `inner_end`.
+    # It may lack spans for `stragglers` longer, which belong to traces that began before it.
+    inner_begin, inner_end, stragglers = begin, end, 0
+    if traces >= FEW_TRACES:  # Among a few long traces, this would leave nothing to check.
+        inner_begin, inner_end = int(blocks["traces_end"].min()), int(blocks["traces_begin"].max())
+        stragglers = min(2 * int(blocks["longest_trace"].max()), (end - begin) // 2)
+
+    starts = run_starts(blocks["series"])
+    arrived = np.add.reduceat(blocks["spans"], starts)
+    missing = np.maximum.reduceat(blocks["last"], starts) - blocks["first"][starts] + 1 - arrived
+    lost, checked, is_certain = 0, int(arrived[missing <= 0].sum()), False
+    for (start, stop), has_gaps in zip(pairwise([*starts, None]), missing > 0, strict=True):
+        if not has_gaps:
+            continue
+        gaps = _Gaps.between({name: column[start:stop] for name, column in blocks.items()})
+        # An input that has a series from its first hundredth on was hardly cut there by a window.
+        has_beginning = gaps.first[0] <= gaps.last[-1] / 100
+        inner = (gaps.earliest >= inner_begin) & (gaps.latest <= inner_end)
+        inner &= has_beginning | (gaps.earliest >= begin + stragglers)
+        is_certain |= bool(gaps.missing[inner & gaps.settled(begin, end)].any())
+        counts = (has_beginning | (gaps.earliest >= begin)) & (gaps.latest <= end)
+        lost += int(gaps.missing[counts].sum())
+        checked += int(gaps.arrived[counts].sum())
+    if not is_certain:
+        return None
+    return Loss(spans=lost, share=lost / (lost + checked), at_most=int(missing.clip(min=0).sum()))
