@@ -11,6 +11,9 @@ the two orders together: it is how much later than this span any span with a low
 `sn:5ac1e07b0003e859` is on span 1,000 of series 5ac1e07b. No earlier span started more than 16 ms
 after it, and no span so far had a lag of more than 1 s.
 
+No span of a series started before its number 0. Those that did, such as that span's parent, form a
+series of their own, which counts from 0x800000.
+
 The field goes last, once the span has ended. Like `dr`, it is never part of an estimate.
 """
 

@@ -79,6 +79,10 @@ def test_a_filter_that_drops_one_kind_of_span(ask, spans, name):
     assert percent == pytest.approx(33.3, rel=0.05)
 
 
+def test_a_loss_right_after_a_start_among_slow_spans(ask, spans):
+    assert ask(spans[:100] + spans[300:]).input.lost == pytest.approx(200, rel=0.05)
+
+
 def test_one_span_is_enough(ask, spans):
     middle = next(span for span in spans[2000:] if span.name == "cache")
     assert ask([span for span in spans if span is not middle]).input.lost == 1

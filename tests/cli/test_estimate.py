@@ -73,7 +73,14 @@ def test_json_has_the_documented_fields(command, path):
                 "few_traces": True,
             }
         ],
-        "input": {"spans": 404, "traces": 401, "duplicates": 0, "unweighted": 0, "skipped": 0},
+        "input": {
+            "spans": 404,
+            "traces": 401,
+            "duplicates": 0,
+            "unweighted": 0,
+            "skipped": 0,
+            "lost": 0,
+        },
         "warnings": [],
     }
 

@@ -70,10 +70,10 @@ def test_a_probabilistic_policy_alone_is_right(sample):
     assert (span_counts(folder), warnings(folder)) == (TRUTH, "")
 
 
-def test_without_the_gate_counts_are_far_too_low_and_nothing_shows_it(sample):
+def test_without_the_gate_counts_are_far_too_low_and_the_spans_show_as_lost(sample):
     folder = sample(chain(FAILING, caller="1", callee="1/8,errors=1"), gates=())
     assert 128 <= span_counts(folder)["caller", "caller"] < REQUESTS / 4
-    assert warnings(folder) == ""
+    assert "got lost after sampling" in warnings(folder)
 
 
 def roots_behind(sample, split_after, policy=OTHERS):

@@ -40,6 +40,8 @@ def ended_after_starts_at(seconds):
 @pytest.mark.parametrize("policy", ["1/4", "1/4,errors=1", "1/4,errors=1,keep=request"])
 def test_each_exported_span_gets_the_next_number(policy):
     service = Service(policy)
+    while not service.spans:
+        service.start().end()
     for number in range(60):
         request = service.start()
         query = service.start("query", request)
@@ -53,8 +55,9 @@ def test_each_exported_span_gets_the_next_number(policy):
 
 def test_threads_never_share_a_number():
     service = Service("1")
+    service.start().end()
     with ThreadPoolExecutor(4) as threads:
-        list(threads.map(lambda _: service.start().end(), range(500)))
+        list(threads.map(lambda _: service.start().end(), range(499)))
     assert sorted(numbers(service.spans)) == list(range(500))
 
 
@@ -114,15 +117,21 @@ def test_a_fork_begins_a_series_of_its_own_even_if_it_seeds_random():
 
 
 def test_a_lag_is_how_much_later_an_earlier_number_started():
-    serials = ended_after_starts_at([100, 110, 109.99, 107, 111, 1, 111])
+    serials = ended_after_starts_at([10, 110, 109.99, 107, 111, 11, 111])
     assert serials.pop(5) is None
     assert [LAGS[each.lag] / SECOND for each in serials] == [0, 0, 0.016, 4, 0, 0]
     assert [LAGS[each.worst_lag] / SECOND for each in serials] == [0, 0, 0.016, 4, 4, 4]
     assert [each.number for each in serials] == list(range(6))
 
 
+def test_spans_that_started_before_number_0_have_a_series_of_their_own():
+    first, parent, second = ended_after_starts_at([5, 4, 6])
+    assert (first.series == second.series != parent.series, second.number) == (True, 1)
+    assert parent.number == 0x800000
+
+
 def test_numbering_goes_on_after_the_clock_was_set_back():
-    first, *_, last = ended_after_starts_at([10_000, *range(1, 103)])
+    first, *_, last = ended_after_starts_at([1, 10_000, *range(2, 104)])
     assert (last.series != first.series, last.number) == (True, 1)
 
 

@@ -32,12 +32,13 @@ from ..result import FEW_TRACES
 from ..statistics.intervals import Missed
 from ..traces.trace_batch import TraceBatch
 from .question import Question
-from .serial_blocks import blocks_in, merged
+from .serial_blocks import LEAST_BITS, blocks_in, merged
 
 _LONGEST_DELAY = 60 * SECOND
 """By how much one batch may overtake another. A tail sampler holds a trace for 30 s by default."""
 _RESAMPLED_UNSEEN = 10
 """A stage that keeps 1 in n may drop this many times n spans of a service, and keep none."""
+_INTACT = 1 << LEAST_BITS
 _SERVICES_NAMED = 3
 
 _Blocks = Mapping[str, Array]
@@ -173,6 +174,11 @@ class _Gaps(NamedTuple):
             latest=in_turn(reach_within, reach),
         )
 
+    @property
+    def begin_intact(self) -> bool:
+        """Whether the series' first numbers all arrived. No later one started before number 0."""
+        return bool(self.first[0] == 0 and self.missing[0] == 0 and self.arrived[0] >= _INTACT)
+
     def settled(self, begin: int, end: int) -> Array:
         """Marks the gaps that are too far from the input's ends for a late batch to explain.
 
@@ -207,8 +213,8 @@ def _loss_in(blocks: _Blocks, traces: int) -> Loss | None:
         gaps = _Gaps.between({name: column[start:stop] for name, column in blocks.items()})
         # An input that has a series from its first hundredth on was hardly cut there by a window.
         has_beginning = gaps.first[0] <= gaps.last[-1] / 100
-        inner = (gaps.earliest >= inner_begin) & (gaps.latest <= inner_end)
-        inner &= has_beginning | (gaps.earliest >= begin + stragglers)
+        inner = gaps.earliest >= max(inner_begin, 0 if has_beginning else begin + stragglers)
+        inner = (inner | gaps.begin_intact) & (gaps.latest <= inner_end)
         is_certain |= bool(gaps.missing[inner & gaps.settled(begin, end)].any())
         counts = (has_beginning | (gaps.earliest >= begin)) & (gaps.latest <= end)
         lost += int(gaps.missing[counts].sum())

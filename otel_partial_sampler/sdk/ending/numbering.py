@@ -25,11 +25,13 @@ _MOST_UNNUMBERED = 100
 
 
 class _Series:
-    __slots__ = ("id", "latest_start", "numbers", "pid", "unnumbered", "worst_lag")
+    """`earlier` takes the spans that started before `first_start`, if that is not 0."""
 
-    def __init__(self, random: Random) -> None:
-        self.id, self.numbers, self.pid = random.randrange(1, 1 << 32), count(), forks.known_pid
+    def __init__(self, random: Random, *, first_start: int = 0, first_number: int = 0) -> None:
+        self.id, self.numbers = random.randrange(1, 1 << 32), count(first_number)
+        self.pid, self.first_start = forks.known_pid, first_start
         self.latest_start = self.worst_lag = self.unnumbered = 0
+        self.earlier = _Series(random, first_number=NUMBERS // 2) if first_start else self
 
 
 class Numbering:
@@ -46,19 +48,21 @@ class Numbering:
         if state.serial is None:
             resource, series = self._last_used
             if span.resource is not resource or series.pid != forks.known_pid:
-                series = self._series_of(span.resource)
+                series = self._series_of(span)
             start, lag = span.start_time or 0, 0
+            if start < series.first_start:
+                series = series.earlier
             if start >= series.latest_start:
                 series.latest_start = start
             elif (lag := bisect_left(LAGS, series.latest_start - start)) > series.worst_lag:
                 if lag == len(LAGS):
                     series.unnumbered += 1
                     if series.unnumbered >= _MOST_UNNUMBERED:
-                        self._series_of(span.resource, anew=True)
+                        self._series_of(span, anew=True)
                     return span
                 series.worst_lag = lag
             if (number := next(series.numbers)) >= NUMBERS:
-                self._series_of(span.resource, anew=True)
+                self._series_of(span, anew=True)
                 return span
             series.unnumbered = 0
             state.serial = series.id, number, lag, series.worst_lag
@@ -69,12 +73,13 @@ class Numbering:
         context = SpanContext(old.trace_id, old.span_id, old.is_remote, old.trace_flags, entries)
         return amended(span, context, span.parent, {})
 
-    def _series_of(self, resource: Resource, *, anew: bool = False) -> _Series:
-        service = resource.attributes.get(SERVICE_NAME)
+    def _series_of(self, span: ReadableSpan, *, anew: bool = False) -> _Series:
+        service = span.resource.attributes.get(SERVICE_NAME)
         series = self._by_service.get(service)
         if anew or series is None or series.pid != forks.known_pid:
             if len(self._by_service) >= _MOST_SERVICES:
                 self._by_service.clear()
-            series = self._by_service[service] = _Series(self._random)
-        self._last_used = resource, series
+            series = _Series(self._random, first_start=span.start_time or 0)
+            self._by_service[service] = series
+        self._last_used = span.resource, series
         return series
