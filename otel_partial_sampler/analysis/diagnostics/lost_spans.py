@@ -63,6 +63,10 @@ class Losses(dict[str, Loss]):
     def spans(self) -> int:
         return sum(loss.spans for loss in self.values())
 
+    @property
+    def at_most(self) -> int:
+        return sum(loss.at_most for loss in self.values())
+
     def affecting(self, measure: Question) -> "Losses":
         """Measures of traces and calls also depend on spans that they do not select."""
         if not measure.counts_spans:
@@ -72,7 +76,7 @@ class Losses(dict[str, Loss]):
     def added_to(self, missed: Missed, measure: Question, groups: list[Group]) -> Missed:
         """Widens the intervals, since all that a service lost may belong in any of its rows."""
         at_most: dict[Hashable, int] = {name: loss.at_most for name, loss in self.items()}
-        at_most[None] = sum(at_most.values())
+        at_most[None] = self.at_most
         services = (measure.service_of(g) if measure.counts_spans else None for g in groups)
         lost = np.array([at_most.get(service, 0) for service in services], float)
         return missed._replace(dropped=missed.dropped + lost * missed.weight)

@@ -25,7 +25,8 @@ class EstimateJob(Job):
         is_filtered = selection.where or selection.times != ALL_TIME or list(measure.conditions)
         if is_filtered and not any(row.traces or row.estimate for row in result.rows):
             most = self._most_missed(summary)
-            result.rows[:] = measure.rows_of_nothing(most)
+            lost = summary.losses(log).affecting(measure).at_most
+            result.rows[:] = measure.rows_of_nothing(most + round(lost * summary.hidden.heaviest))
             if most and summary.seen.could_match(measure):
                 result.warnings.append(
                     f"nothing in the sample matches, but up to {format_count(most)} matches may "

@@ -66,6 +66,9 @@ class Summary:
                 parts[:] = [Tallies.merged(parts)]
         return self
 
+    def losses(self, log: ReadLog) -> Losses:
+        return Losses() if log.has_search_results else self.lost.losses(self.counts["traces"])
+
 
 def assumed_weight(probability: float | str) -> float:
     """The weight of spans that have no threshold."""
@@ -120,7 +123,7 @@ class Job:
     def results(self, summary: Summary, log: ReadLog) -> list[Result]:
         counts = summary.counts
         unweighted = summary.signs.get(UNWEIGHTED, Counter()).total()
-        losses = Losses() if log.has_search_results else summary.lost.losses(counts["traces"])
+        losses = summary.losses(log)
         read = Input(
             spans=counts["spans"],
             traces=counts["traces"],
