@@ -1,6 +1,6 @@
-"""Write one HTML page of estimates: the service graph, traffic over time and each operation.
+"""Write one HTML page of estimates: endpoints with example traces, the service graph and more.
 
-The page is a single file that works offline.
+The page is a single file of under 5 MB that works offline.
 
 examples:
   otel-partial report spans.jsonl -o report.html

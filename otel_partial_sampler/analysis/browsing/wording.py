@@ -30,7 +30,7 @@ def why_kept(trace: TraceSummary, trees: Trees) -> str:
         span, duration = _named(trees, row), format_seconds(traces.duration[row] / 1e9)
         clauses.append(
             {
-                "whole": f"`whole` chose it as an example of {span}",
+                "whole": f"it was picked as an example of {span}",
                 "error": f"{span} failed",
                 "exception": f"{span} had an exception",
                 "slow": f"{span} was slow, at {duration}",

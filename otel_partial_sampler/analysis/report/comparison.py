@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from ..simulation.result import CountErrors, Errors, Simulation, excess
 from . import display
-from .charts import Dot
+from .error_chart import Dot
 
 Verdict = Literal["gains", "same", "loses"]
 

@@ -7,12 +7,19 @@ from datetime import datetime, timezone
 from ... import text
 from ..result import Row
 
+_LONGEST_NAME = 400
+
 count, share, error = text.format_count, text.format_share, text.format_error
 number, size = text.format_number, text.format_bytes
 
 
 def seconds(value: float) -> str:
     return text.format_seconds(value).replace("inf", "∞").replace("us", "µs")
+
+
+def round_seconds(value: float) -> str:
+    """For an axis: `20 ms`, not `20.0 ms`."""
+    return re.sub(r"\.0+ |(\.\d*[1-9])0+ ", r"\1 ", seconds(value))
 
 
 def period(whole_seconds: int) -> str:
@@ -35,7 +42,7 @@ def interval(row: Row, show: Callable[[float], str]) -> str:
 
 
 def name(given: str) -> str:
-    return given or "(no name)"
+    return text.shortened(given, _LONGEST_NAME) or "(no name)"
 
 
 def pieces(given: str) -> list[str]:

@@ -1,5 +1,7 @@
-"""Every estimate that the report shows, from one reading of the input."""
+"""Every estimate and example that the report shows, from one reading of the input."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, compress
 from typing import NamedTuple
@@ -7,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ..browsing.attributes import wanted_to_draw
 from ..engines import local
 from ..engines.job import Job
 from ..measures import Duration, Measure, ServiceGraph, Spans, Traces
@@ -15,26 +18,46 @@ from ..query.conditions import parse_conditions
 from ..query.selection import Group, Selection
 from ..result import Input, Result, Row
 from ..sources import SpanReader
+from .endpoints import EndpointName, Example, Examples, Purpose, Requests
 from .timeline import bucket_for, in_main_stretch
 
 Statistics = dict[str, Row]
 """One group's rows by statistic. `count` is of spans, and `share` is of errors."""
 
+_TRAFFIC_BUCKETS = 48
+_ENDPOINT_BUCKETS = 20  # One endpoint has fewer kept spans to divide among them.
+_MOST_BUCKETS_DRAWN = 500
+
 
 class Bucket(NamedTuple):
     start: int
     """In seconds since 1970."""
-    spans: Row
+    statistics: Statistics
+
+    @property
+    def spans(self) -> Row:
+        return self.statistics["count"]
 
 
 @dataclass(frozen=True)
-class TrafficOverTime:
+class OverTime:
     seconds: int
     """The length of a bucket."""
+    since: int
+    """With `until`, the ends of the time axis."""
+    until: int
     buckets: list[Bucket]
     """In time order, and only those in which a span was kept."""
     strays: list[Bucket]
     """Too far from the others to share an axis with them."""
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    name: EndpointName
+    statistics: Statistics
+    over_time: OverTime
+    examples: dict[Purpose, Example]
 
 
 @dataclass(frozen=True)
@@ -43,22 +66,30 @@ class Survey:
     warnings: list[str]
     total: Statistics
     traces: Row
+    endpoints: list[Endpoint]
+    """Those with the most failed requests and the busiest, in turns."""
     services: list[Statistics]
     """Busiest first, as are the operations and the calls."""
     operations: list[Statistics]
     calls: list[Row]
-    traffic: TrafficOverTime
+    traffic: OverTime
 
 
 def survey(reader: SpanReader, selection: Selection, assume_probability: str | None) -> Survey:
     errors = parse_conditions("status=error")
     by_service = replace(selection, by=("service",))
     by_operation = replace(selection, by=("service", "name"))
+    requests = Requests(**vars(by_operation))
+
+    def rate_errors_duration(spans: Selection) -> list[Measure]:
+        return [Spans(spans), Spans(spans, errors), Duration(spans)]
+
     measures: dict[str, list[Measure]] = {
         "total": [Spans(selection), Spans(selection, errors)],
         "traces": [Traces(selection)],
+        "endpoints": rate_errors_duration(requests),
         "services": [Spans(by_service), Spans(by_service, errors)],
-        "operations": [Spans(by_operation), Spans(by_operation, errors), Duration(by_operation)],
+        "operations": rate_errors_duration(by_operation),
         "calls": [ServiceGraph(selection)],
     }
 
@@ -66,31 +97,52 @@ def survey(reader: SpanReader, selection: Selection, assume_probability: str | N
         return Job(list(chain(*measures.values())), assume_probability)
 
     # Tables are cut by a hash of the trace id, so the first is a fair sample of the traces.
-    tables = local.tables(reader, job().wanted, selection.times)
+    wanted = wanted_to_draw(job().wanted.attributes)
+    tables = local.tables(reader, wanted, selection.times)
     sample = next(tables)
-    seconds = _bucket(sample, selection)
+    seconds = _bucket(sample, selection, _TRAFFIC_BUCKETS)
+    endpoint_seconds = _bucket(sample, selection, _ENDPOINT_BUCKETS)
+    detailed = requests.narrowed(job().batch_of(sample))
     measures["traffic"] = [Spans(replace(selection, every=seconds * SECOND))]
-    results = local.results(job(), chain([sample], tables), reader.log)
+    measures["over time"] = rate_errors_duration(replace(detailed, every=endpoint_seconds * SECOND))
+    examples = Examples(detailed, wanted)
 
+    def noting_examples() -> Iterator[pa.Table]:
+        for table in chain([sample], tables):
+            examples.add(table)
+            yield table
+
+    results = local.results(job(), noting_examples(), reader.log)
     unclaimed = iter(results)
     found = {part: _joined([next(unclaimed) for _ in own]) for part, own in measures.items()}
+    traffic = _traffic(seconds, list(map(_as_bucket, found["traffic"])))
+    buckets = defaultdict(list)
+    for statistics in found["over time"]:
+        buckets[_name_of(statistics)].append(_as_bucket(statistics))
+
+    def endpoint(statistics: Statistics) -> Endpoint:
+        name = _name_of(statistics)
+        over_time = _during(traffic, endpoint_seconds, buckets.get(name, []))
+        return Endpoint(name, statistics, over_time, examples.found.get(name, {}))
+
     return Survey(
         input=results[0].input,
         warnings=list(dict.fromkeys(text for result in results for text in result.warnings)),
         total=found["total"][0],
         traces=found["traces"][0]["count"],
+        endpoints=list(map(endpoint, _failing_and_busy_first(found["endpoints"]))),
         services=found["services"],
         operations=found["operations"],
         calls=[edge["count"] for edge in found["calls"]],
-        traffic=_traffic(seconds, [bucket["count"] for bucket in found["traffic"]]),
+        traffic=traffic,
     )
 
 
-def _bucket(sample: pa.Table, selection: Selection) -> int:
+def _bucket(sample: pa.Table, selection: Selection, most: int) -> int:
     starts = sample["start"].to_numpy()
     if selection.times != ALL_TIME:
         starts = starts[selection.times.holds(starts)]
-    return bucket_for(starts // SECOND)
+    return bucket_for(starts // SECOND, most)
 
 
 def _joined(results: list[Result]) -> list[Statistics]:
@@ -102,9 +154,35 @@ def _joined(results: list[Result]) -> list[Statistics]:
     return list(groups.values())
 
 
-def _traffic(seconds: int, rows: list[Row]) -> TrafficOverTime:
-    if not rows:
-        return TrafficOverTime(seconds, [], [])
-    buckets = [Bucket(parse_time(row.group["time"], "time") // SECOND, row) for row in rows]
+def _name_of(statistics: Statistics) -> EndpointName:
+    group = statistics["count"].group
+    return EndpointName(group["service"], group["name"])
+
+
+def _as_bucket(statistics: Statistics) -> Bucket:
+    return Bucket(parse_time(statistics["count"].group["time"], "time") // SECOND, statistics)
+
+
+def _failing_and_busy_first(busiest: list[Statistics]) -> list[Statistics]:
+    """A page that has no room for all endpoints shows the first of these."""
+    failed = [each["count"].estimate * each["share"].estimate for each in busiest]
+    failing = sorted(np.flatnonzero(failed).tolist(), key=lambda place: -failed[place])
+    in_turns = chain(*zip(failing, range(len(busiest)), strict=False), range(len(busiest)))
+    return [busiest[place] for place in dict.fromkeys(in_turns)]
+
+
+def _traffic(seconds: int, buckets: list[Bucket]) -> OverTime:
+    if not buckets:
+        return OverTime(seconds, since=0, until=0, buckets=[], strays=[])
     shown = in_main_stretch(*np.array([(b.start, b.spans.sampled) for b in buckets]).T)
-    return TrafficOverTime(seconds, list(compress(buckets, shown)), list(compress(buckets, ~shown)))
+    shown[np.flatnonzero(shown)[:-_MOST_BUCKETS_DRAWN]] = False
+    drawn, strays = list(compress(buckets, shown)), list(compress(buckets, ~shown))
+    return OverTime(seconds, drawn[0].start, drawn[-1].start + seconds, drawn, strays)
+
+
+def _during(traffic: OverTime, seconds: int, buckets: list[Bucket]) -> OverTime:
+    """All endpoints share one time axis, so that their charts can be compared."""
+    since, until = traffic.since // seconds * seconds, -(-traffic.until // seconds) * seconds
+    drawn = [bucket for bucket in buckets if since <= bucket.start < until]
+    strays = [bucket for bucket in buckets if not since <= bucket.start < until]
+    return OverTime(seconds, since, until, drawn, strays)

@@ -1,4 +1,4 @@
-"""The time axis of the traffic chart: its bucket, and the stretch of time that it shows."""
+"""The time axis of a chart: its bucket, and the stretch of time that it shows."""
 
 from datetime import datetime, timezone
 
@@ -14,15 +14,14 @@ _ROUND = (
     *(n * _HOUR for n in (1, 2, 3, 6, 12)),
     *(n * _DAY for n in (1, 2, 7, 14, 28, 91, 364)),
 )
-_MOST_BUCKETS = 48
 _TAIL = 0.05
 _REACH = 3  # how far beyond the middle the chart goes, in lengths of the middle
 
 
-def bucket_for(starts: Array) -> int:
-    """A round number of seconds, for spans that start at these seconds."""
+def bucket_for(starts: Array, most: int) -> int:
+    """A round number of seconds, that divides these starts into about `most` buckets or fewer."""
     extent = np.ptp(starts[in_main_stretch(starts, np.ones(len(starts)))]) if len(starts) else 0
-    return _round_step(int(extent), _MOST_BUCKETS)
+    return _round_step(int(extent), most)
 
 
 def ticks(first: int, last: int, most: int) -> dict[int, str]:

@@ -18,7 +18,7 @@ function compareBy(column, isName, sign) {
 
 function enliven(listing) {
   const body = listing.querySelector("tbody");
-  const headers = [...listing.querySelectorAll("th")];
+  const headers = [...listing.querySelectorAll("th:not(.plain)")];
   const filter = listing.querySelector("input");
   const [status, more] = listing.querySelector(".status").children;
   let limit = Number(listing.dataset.shown);

@@ -1,10 +1,10 @@
-"""Charts as inline SVG. Matplotlib draws them, and the style sheet gives them their colours."""
+"""A simulation's errors as inline SVG. Matplotlib draws it, and the style sheet colours it."""
 
 import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from math import isclose, nan
+from math import isclose
 from typing import NamedTuple
 from xml.etree import ElementTree
 
@@ -15,9 +15,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...text import printable
-from . import display
-from .survey import Bucket, TrafficOverTime
-from .timeline import ticks
 
 _VARIABLES = ("muted", "line", "accent", "loss")
 _COLOUR = {name: f"#00000{place}" for place, name in enumerate(_VARIABLES, 1)}
@@ -37,7 +34,6 @@ _STYLE = {
     **{f"{axis}tick.major.pad": 6 for axis in "xy"},
 }
 _POINTS_PER_INCH = 72
-_HEADROOM = 2.5  # times the highest estimate: one very wide interval must not flatten the line
 _SMALLEST_ERROR = 0.001
 
 
@@ -46,35 +42,6 @@ class Dot(NamedTuple):
     policy: float
     colour: str
     tooltip: str
-
-
-def traffic_chart(traffic: TrafficOverTime, width: int) -> Markup:
-    """A stretch in which nothing was kept has no interval, and is left as a gap."""
-    edges, levels = [traffic.buckets[0].start], []
-    for start, row in traffic.buckets:
-        if start > edges[-1]:
-            edges.append(start)
-            levels.append((nan, nan, nan, nan))
-        edges.append(start + traffic.seconds)
-        levels.append((row.estimate, row.low, row.high, row.sampled))
-    estimate, low, high, kept = np.array(levels).T / traffic.seconds
-    top = min(1.08 * np.nanmax(high), _HEADROOM * np.nanmax(estimate))
-    labels = ticks(edges[0], edges[-1], most=max(width // 110, 4))
-
-    with _axes(width, 200, f"traffic-{width}") as axes:
-        axes.stairs(high, edges, baseline=low, fill=True, color=_COLOUR["accent"], alpha=0.2, lw=0)
-        axes.stairs(kept, edges, baseline=None, color=_COLOUR["muted"], linewidth=1.2)
-        axes.stairs(estimate, edges, baseline=None, color=_COLOUR["accent"], linewidth=2)
-        axes.set(xlim=(edges[0], edges[-1]), ylim=(0, top))
-        axes.set_xticks(list(labels), list(labels.values()))
-        axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axes.yaxis.set_major_formatter("{x:,.10g}")
-        tooltips = {}
-        for bucket in traffic.buckets:
-            key, end = f"bucket-{bucket.start}", bucket.start + traffic.seconds
-            tooltips[key] = [_bucket_tooltip(bucket, traffic.seconds)]
-            axes.axvspan(bucket.start, end, color=_COLOUR["muted"], lw=0, gid=key, in_layout=False)
-        return _svg(axes, tooltips, "bucket")
 
 
 def error_chart(dots: Sequence[Dot], key: str) -> Markup:
@@ -103,16 +70,7 @@ def error_chart(dots: Sequence[Dot], key: str) -> Markup:
             look = {"color": _COLOUR[colour], "alpha": 0.7, "clip_on": False, "gid": colour}
             axes.plot(across, up)[0].set(**marker, **look)
             tooltips[colour] = [dot.tooltip for dot in own]
-        return _svg(axes, tooltips, "dots")
-
-
-def _bucket_tooltip(bucket: Bucket, seconds: int) -> str:
-    row = bucket.spans
-    interval = display.interval(row, lambda spans: display.number(spans / seconds))
-    return (
-        f"{display.moment(bucket.start)}: {display.number(row.estimate / seconds)} spans/s "
-        f"({interval}), from {display.count(row.sampled)} kept"
-    )
+        return _svg(axes, tooltips)
 
 
 @contextmanager
@@ -122,7 +80,7 @@ def _axes(width: int, height: int, key: str) -> Iterator[Axes]:
         yield Figure(figsize=(width / _POINTS_PER_INCH, height / _POINTS_PER_INCH)).add_subplot()
 
 
-def _svg(axes: Axes, tooltips: dict[str, list[str]], css_class: str) -> Markup:
+def _svg(axes: Axes, tooltips: dict[str, list[str]]) -> Markup:
     """`tooltips` has a text for each shape of an artist. Users' text enters only there."""
     drawn = io.StringIO()
     assert isinstance(axes.figure, Figure)
@@ -137,8 +95,8 @@ def _svg(axes: Axes, tooltips: dict[str, list[str]], css_class: str) -> Markup:
         parent[:] = [child for child in parent if child.tag not in ("metadata", "style")]
     for group in svg.iter("g"):
         if texts := tooltips.get(group.attrib.pop("id", "")):
-            group.set("class", css_class)
-            shapes = group.findall(".//use") or group.findall("path")
+            group.set("class", "dots")
+            shapes = group.findall(".//use")
             for shape, tooltip in zip(shapes, texts, strict=True):
                 ElementTree.SubElement(shape, "title").text = printable(tooltip)
     svg.attrib = {"viewBox": svg.attrib["viewBox"]}
