@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 NODE_PEER := $(if $(shell command -v npm),tests/peers/node/node_modules)
 
-.PHONY: demo demo-fleet demo-loop sample-data test test-fleet test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
+.PHONY: demo demo-fleet demo-loop sample-data picture test test-fleet test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
 
 demo: $(VENV)/demo.installed
 	@$(BIN)/python examples/demo.py
@@ -19,6 +19,10 @@ demo-loop: $(VENV)/demo.installed
 
 sample-data: $(VENV)/demo.installed
 	@$(BIN)/python examples/sample_data.py
+
+# The README's picture of the report. It needs Chromium.
+picture: $(VENV)/test.installed
+	@$(BIN)/python examples/report_picture.py
 
 # Tests that need Node.js, Java, Chromium or TRACE_CORPUS skip, with the reason, without them.
 test: $(VENV)/test.installed $(NODE_PEER)
@@ -62,7 +66,7 @@ test-sampler: $(VENV)/created
 	$(BIN)/python -m pytest tests/wire tests/policy tests/sdk tests/faults
 
 benchmarks: $(VENV)/test.installed .peers/java .peers/collector-optimised
-	for name in sampler overhead limits each shared_limit fleet estimate clickhouse simulate accuracy calibrate; do \
+	for name in sampler overhead limits each shared_limit fleet estimate big_trace clickhouse simulate accuracy calibrate; do \
 		$(BIN)/python benchmarks/$$name.py || exit; done
 
 clean:

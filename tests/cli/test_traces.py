@@ -195,7 +195,7 @@ def test_a_misspelt_key_is_named(command, path):
 
 
 def test_a_waterfall_shows_the_exception_its_place_and_key_attributes_as_text(command, tmp_path):
-    served = {"http.status_code": 500, "url.path": "/cart/7", "user.id": "ann", "other": "unseen"}
+    served = {"http.status_code": 500, "url.path": "/cart/7", "user.id": "änn", "other": "unseen"}
     asked = {"db.system": "sqlite", "db.statement": "UPDATE\n  items", REASON: "error"}
     root = otlp_span(1, 1, name="GET /cart", status="error", **served)
     query = otlp_span(1, 2, 1, name="UPDATE", kind=3, status="error", **asked)
@@ -213,16 +213,16 @@ def test_a_waterfall_shows_the_exception_its_place_and_key_attributes_as_text(co
     printed = command(*arguments)
     assert "Kept because UPDATE in a failed." in printed
     assert [line.rpartition("━")[2] for line in drawn(printed)] == [
-        "  error  500  /cart/7  user.id=ann",
+        "  error  500  /cart/7  user.id=änn",
         "│  ! no cart",
         "  error  UPDATE items",
         "      ! OSError: locked\\x1b[2J\\n  at save (db.py:9)",
     ]
-    first, second = json.loads(command(*arguments, "--format", "json"))["spans"]
+    first, second = json.loads(command(*arguments, "--format", "json").encode("ascii"))["spans"]
     assert first["attributes"] == {
         "http.status_code": "500",
         "url.path": "/cart/7",
-        "user.id": "ann",
+        "user.id": "änn",
     }
     assert (first["status_message"], first["exception_type"]) == ("no cart", None)
     assert (second["reason"], second["stacktrace"]) == ("error", stack)

@@ -1,9 +1,13 @@
 """The attributes that browsing reads. Each tuple has one fact's names, the newest first."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from ...wire.attributes import REAL_PARENT, REASON, SKIPPED_SPANS
+from ..model.arrays import Array, to_numpy
 from ..model.table import Wanted
+from ..traces.trace_batch import TraceBatch
 
 DATABASE = ("db.system.name", "db.system")
 PEER = ("server.address", "net.peer.name")
@@ -31,12 +35,18 @@ def wanted_to_draw(first: Iterable[str] = ()) -> Wanted:
     return Wanted([*dict.fromkeys((*first, *_TO_LIST, *keys))], failures=True)
 
 
-def key_attributes(values: Mapping[str, str | None]) -> dict[str, str]:
-    """One attribute for each fact that a span has, such as its URL and its status code."""
-    found: dict[str, str] = {}
-    for names in _KEY_FACTS:
+def key_attributes(
+    traces: TraceBatch, rows: Array, more_keys: Sequence[str]
+) -> list[dict[str, str]]:
+    """For each of these spans, one attribute for each fact, such as its URL or its status code."""
+    found: list[dict[str, str]] = [{} for _ in range(len(rows))]
+    for names in (*_KEY_FACTS, *((key,) for key in more_keys)):
+        lacking = np.arange(len(rows))
         for key in names:
-            if value := values.get(key):
-                found[key] = value
-                break
+            column = traces.attribute(key).take(rows[lacking])
+            present = to_numpy(column.is_valid())
+            values = column.drop_null().to_pylist()
+            for place, value in zip(lacking[present].tolist(), values, strict=True):
+                found[place][key] = value
+            lacking = lacking[~present]
     return found

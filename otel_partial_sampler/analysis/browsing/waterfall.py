@@ -65,7 +65,6 @@ class Waterfall:
     """`spans` is the span table of one trace, with the columns of `wanted_to_draw`."""
 
     def __init__(self, spans: pa.Table, attributes: Sequence[str]) -> None:
-        self._attributes = attributes
         self._traces = TraceBatch(spans.combine_chunks(), attributes)
         self._trees = Trees(self._traces)
         self._wholeness = find_wholeness(self._trees)
@@ -117,10 +116,10 @@ class Waterfall:
         indents, extent, lines = {NONE: -1}, max(self.trace.end - self.trace.start, 1), []
         names = ("span_id", "service", "name", "kind", "start", FAILURE)
         spans = pa.table({name: traces.column(name).take(rows) for name in names}).to_pylist()
-        for row, span, values in zip(rows.tolist(), spans, self._values(rows), strict=True):
+        attributes = key_attributes(traces, rows, more_keys)
+        for row, span, own in zip(rows.tolist(), spans, attributes, strict=True):
             indents[row] = indents[parent[row]] + 1
             offset, duration = span["start"] - self.trace.start, int(traces.duration[row])
-            more = {key: values[key] for key in more_keys if key in values}
             line = Line(
                 span_id=span["span_id"],
                 service=span["service"],
@@ -136,8 +135,8 @@ class Waterfall:
                 last=last_child[parent[row]] == row,
                 marks=list(marks(row)),
                 notes=list(notes(row)),
-                reason=values.get(REASON),
-                attributes=key_attributes(values) | more,
+                reason=traces.attribute(REASON)[row].as_py(),
+                attributes=own,
                 failure=span[FAILURE] and parse_failure(span[FAILURE]),
             )
             lines.append(line)
@@ -171,10 +170,7 @@ class Waterfall:
                 field: [getattr(failure, field) or None for failure in failures]
                 for field in Failure.__struct_fields__
             },
-            "attributes": [
-                values and key_attributes(values) | {k: values[k] for k in more_keys if k in values}
-                for values in self._values(rows)
-            ],
+            "attributes": key_attributes(traces, rows, more_keys),
         }
 
     def _chosen(self, most: int, focus: str) -> Array:
@@ -222,13 +218,3 @@ class Waterfall:
         begins = traces.states.column(lambda s: s.begins_segment) & traces.segments.cut
         # Another sampler's spans repeat the mark of their caller, in whose segment they are.
         return np.asarray(begins & (traces.ancestry.parent == NONE))
-
-    def _values(self, rows: Array) -> list[dict[str, str]]:
-        """Of the attributes that were read, those that each of these spans has."""
-        found: list[dict[str, str]] = [{} for _ in range(len(rows))]
-        for key in self._attributes:
-            column = self._traces.attribute(key).take(rows)
-            places = np.flatnonzero(to_numpy(column.is_valid())).tolist()
-            for place, value in zip(places, column.drop_null().to_pylist(), strict=True):
-                found[place][key] = value
-        return found

@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import re
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -147,7 +148,6 @@ def _print_table(listing: Listing, with_match: bool) -> None:
 
 def _print_trace(waterfall: Waterfall, arguments: argparse.Namespace, warnings: list[str]) -> None:
     """Programs get every span, whatever --top says."""
-    trace = _trace_fields(waterfall.trace)
     if arguments.format == "table":
         print_waterfall(waterfall, arguments.top or _MOST_LINES, arguments.attribute)
         return
@@ -156,9 +156,20 @@ def _print_trace(waterfall: Waterfall, arguments: argparse.Namespace, warnings: 
         columns["attributes"] = [json.dumps(own) if own else "" for own in columns["attributes"]]
         output.print_csv(list(columns), zip(*columns.values(), strict=True))
     else:
-        rows = zip(*columns.values(), strict=True)
-        spans = [dict(zip(columns, row, strict=True)) for row in rows]
-        output.print_json({"trace": trace, "spans": spans, "warnings": warnings})
+        _print_json(_trace_fields(waterfall.trace), columns, warnings)
+
+
+def _print_json(trace: dict[str, Any], spans: dict[str, list[Any]], warnings: list[str]) -> None:
+    """A million spans take five times as long as dictionaries through `output.print_json`."""
+    import msgspec
+
+    span = msgspec.defstruct("Span", list(spans), gc=False)
+    warnings = list(map(text.printable, warnings))  # A file's name may not be UTF-8.
+    document = {"trace": trace, "spans": list(map(span, *spans.values())), "warnings": warnings}
+    printed = msgspec.json.format(msgspec.json.encode(document), indent=2).decode()
+    if not printed.isascii():
+        printed = re.sub(r"[^\x00-\x7f]+", lambda found: json.dumps(found[0])[1:-1], printed)
+    print(printed)
 
 
 def _trace_fields(trace: TraceSummary) -> dict[str, Any]:

@@ -92,7 +92,10 @@ def unpack(packs: Sequence[Pack], wanted: Wanted) -> pa.RecordBatch:
         buffers = _offsets_and_text(data) if kind == pa.string() else (data,)
         arrays.append(pa.Array.from_buffers(kind, rows, [None, *map(pa.py_buffer, buffers)]))
     for lists in zip(*(one.attributes for one in packs), strict=True):
-        arrays.append(pa.array(list(chain(*lists)), pa.string()))
+        absent = all(texts.count(None) == len(texts) for texts in lists)
+        arrays.append(
+            pa.nulls(rows, pa.string()) if absent else pa.array(list(chain(*lists)), pa.string())
+        )
     return pa.RecordBatch.from_arrays(arrays, schema=schema)
 
 

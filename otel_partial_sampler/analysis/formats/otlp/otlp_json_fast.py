@@ -7,6 +7,7 @@ reader with an explicit schema needs for parsing alone.
 """
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any, Generic, Literal, TypeVar
 
@@ -23,6 +24,7 @@ from . import otlp_json
 from .columns import Dialect, Pack, pack, remembered
 
 _NULL = Raw(b"null")
+_PLAIN_STRING = re.compile(rb'\{"stringValue": ?"([ !#-\[\]-~]*)"\}')  # ASCII, without escapes
 
 
 class _Status(Struct, gc=False, frozen=True):
@@ -142,6 +144,9 @@ def _resource(data: bytes) -> Json:
 
 @remembered
 def _value(data: bytes) -> Any:
+    # URLs and queries seldom repeat, and this reads one in a quarter of the time.
+    if plain := _PLAIN_STRING.fullmatch(data):
+        return plain[1].decode()
     return plain_value(otlp_json.value_of(_parsed(data), 0))
 
 
