@@ -4,9 +4,11 @@ import gc
 import itertools
 
 import pytest
+from opentelemetry.trace import StatusCode
 
 from otel_partial_sampler.policy.running import shared
 from otel_partial_sampler.policy.running.counts import MAX_KEYS, POOLS
+from tests.support.sdk import Service
 from tests.support.simulated_fleet import Kept, SimulatedFleet
 
 LOADS = (40, 20, 10, 10, 5, 2, 1, 0.3)
@@ -121,6 +123,23 @@ def test_whole_holds_for_the_fleet_and_inside_its_limit(server):
     fleet = fleet_of(server, "probability=0.0001,whole=30/s,shared=other")
     fleet.run(8, 600, mix)
     assert fleet.run(10, 600, mix) == pytest.approx({"busy": 300, "other": 300}, rel=0.2)
+
+
+@pytest.mark.parametrize("boost", ["errors=20/s", "unusual=20/s"])
+def test_a_storm_of_errors_costs_the_fleet_one_boosts_budget(boost, server):
+    fleet = fleet_of(server, f"probability=0.0001,{boost},shared=shop")
+    services = {process: Service(process.sampler) for process in fleet.processes}
+
+    def fail(process, name, kept):
+        service = services[process]
+        before, span = len(service.spans), service.start(name)
+        span.set_status(StatusCode.ERROR)
+        span.end(span.start_time + 1000)
+        kept[name] += len(service.spans) - before
+
+    fleet.start_span = fail
+    fleet.run(8, 150)
+    assert fleet.run(20, 150).total() == pytest.approx(400, rel=0.25)
 
 
 @pytest.mark.parametrize(

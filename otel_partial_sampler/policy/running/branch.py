@@ -16,7 +16,7 @@ from .limit import Clock, Limit
 
 _MAX_OPERATIONS = 2000  # as in Jaeger's own clients
 
-_LOWEST_START = 1e-6  # A limit that replaces probability 0 starts here, so that it opens quickly.
+_LOWEST_START = 1e-6  # A limit that replaces probability 0 starts here, and rises in seconds.
 _in_function = threading.local()
 
 
@@ -112,7 +112,7 @@ class Branch:
             self.shares.take_over_from(old.shares)
         before = old.ceiling * old.limit.throttle if old.limit else old.latest
         if self.each and not old.limit:
-            before = self.ceiling  # `each` starts gently by itself.
+            before = self.ceiling  # `each` allows no burst at its start anyway.
         throttle = max(before, _LOWEST_START) / (self.ceiling or 1.0)
         self.limit.resume(throttle, old.limit.debt if old.limit else 0.0)
 

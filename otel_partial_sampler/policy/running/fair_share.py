@@ -1,8 +1,8 @@
-"""Max-min fair shares of one limit: rare keys are kept whole, and busy ones share the rest.
+"""`per`: max-min fair shares of one limit. Rare keys are kept whole, and busy ones share the rest.
 
-A key's rarity is the busiest key's count over its own. The limit multiplies that by its throttle
-and caps it at 1, so every key that is lowered at all keeps the same number of spans. The limit
-alone holds the total, so a poor count here can be unfair, but cannot bias or overspend.
+A key's rarity is the busiest key's count over its own. The limit multiplies its throttle by that,
+up to 1: at a throttle of 1%, a key that is 10 times rarer keeps 10%, and so as many spans. Only the
+limit holds the total, so a poor count here can be unfair, but cannot bias or overspend.
 """
 
 from abc import ABC, abstractmethod

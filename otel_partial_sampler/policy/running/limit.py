@@ -53,7 +53,7 @@ class Limit:
         self._step = exp(self._interval / self._slope)  # what one span divides the throttle by
 
     def admit(self, probability: float, rarity: float = 1.0, spans: float = 1.0) -> float:
-        """Lowers a probability as far as the debt requires, and charges for that many spans.
+        """Multiplies a probability by the throttle, and adds it to the debt `spans` times.
 
         A span whose key is `rarity` times rarer than the busiest is lowered that many times less.
         """
@@ -70,7 +70,7 @@ class Limit:
             elif probability == 1.0 and throttle < self._step:
                 probability = ALMOST_ONE
         elif not debt > 0.0:
-            cells[_PAID_AT] = now  # an idle period earns no credit
+            cells[_PAID_AT] = now  # After a quiet hour, only one second is free too.
         cells[_PAID_AT] += probability * spans * self._interval
         return probability
 

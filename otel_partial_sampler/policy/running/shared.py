@@ -1,7 +1,7 @@
 """The numbers of a limit or of `each` in shared memory, for all of a user's processes on one host.
 
 There is no lock for a killed worker to hold, and the monotonic clock is the same for all.
-The file stays behind, so that a restarted worker finds the debt.
+The file stays behind, so that a restarted worker goes on at the same probabilities.
 """
 
 import os
