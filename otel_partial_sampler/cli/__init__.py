@@ -9,10 +9,11 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import NoReturn
 
-from .. import own_process
+from .. import memory_cap, own_process
 from ..errors import InputError, PolicyError
 from ..extras import EXTRAS, naming_the_extra
 from .output import complain, without_passwords
@@ -28,24 +29,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The other commands' modules would add a fifth to the time of the imports.
     named = [name for name in given[:1] if name in _COMMANDS]
     arguments = _parser(named or _COMMANDS).parse_args(given or ["--help"])
-    if argv is None and named != ["check"]:
-        own_process.tune()
+    is_analysis = argv is None and named != ["check"]
+    command = partial(_run, arguments, tune=is_analysis)
     try:
+        return memory_cap.supervised(command) if is_analysis and memory_cap.limit() else command()
+    except Exception as error:
+        if not memory_cap.ran_out(error):
+            raise
+    return _fail(memory_cap.message())  # Only here has the error let go of what filled the memory.
+
+
+def _run(arguments: argparse.Namespace, *, tune: bool) -> int:
+    try:
+        if tune:
+            own_process.tune()
         with naming_the_extra():
             arguments.run(arguments)
         sys.stdout.flush()
-    except (InputError, PolicyError) as error:
-        return _fail(str(error))
-    except ModuleNotFoundError as error:
-        if error.name not in EXTRAS:
-            raise
-        return _fail(str(error))
     except BrokenPipeError:  # a reader such as `head` has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except KeyboardInterrupt:
         return 130
+    except (InputError, PolicyError, ModuleNotFoundError, OSError) as error:
+        is_no_extra = isinstance(error, ModuleNotFoundError) and error.name not in EXTRAS
+        if is_no_extra or memory_cap.ran_out(error):
+            raise
+        if isinstance(error, OSError) and error.filename:
+            return _fail(f"{error.filename}: {error.strerror}")
+        return _fail(str(error))
     return 0
 
 

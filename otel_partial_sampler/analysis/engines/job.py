@@ -132,6 +132,8 @@ class Job:
             skipped=log.cut_off_count,
             lost=losses.spans,
         )
+        if any(m.selection.every or m.selection.times != ALL_TIME for m in self.measures):
+            log.rely_on_times()
         results = []
         for place, measure in enumerate(self.measures):
             tallies, seen, missed = self.evidence(summary, place)

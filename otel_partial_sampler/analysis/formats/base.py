@@ -34,6 +34,8 @@ class JsonFormat(NamedTuple):
     """What a backend's answer says that it left out."""
     is_search_result: Callable[[Json], bool] = lambda document: False
     """Whether the document is a backend's answer, which has only the traces asked for."""
+    lacks_zone: Callable[[Json], bool] = lambda document: False
+    """Whether its times name no zone, so that they are taken as UTC."""
     decode: Callable[[str], Any] | None = None
     """Parses the document's text anew, where `json` would lose something."""
     line_chunk: Callable[[bytes, str, Wanted], Chunk | None] | None = None

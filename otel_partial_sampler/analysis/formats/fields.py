@@ -4,11 +4,11 @@ import base64
 import math
 import re
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from ..model.table import KINDS, STATUSES
 from .limits import MAX_NESTING, Malformed
@@ -24,12 +24,40 @@ _DATE_TIME = re.compile(
     re.ASCII,
 )
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_Reader = TypeVar("_Reader", bound=Callable[..., Any])
 
 
 def wrong(field: str, value: Any, expected: str) -> Malformed:
     if value is None:
         return Malformed(f"{field} is missing")
     return Malformed(f"{field} is {reprlib.repr(value)}, not {expected}")
+
+
+def naming_the_span(trace_id: str, span_id: str, name: str) -> Callable[[_Reader], _Reader]:
+    """For a function that reads one span's JSON, which has these keys or paths of keys.
+
+    Its errors then say which span is bad, since a line or a document may hold thousands.
+    """
+
+    def decorate(read: _Reader) -> _Reader:
+        def reading(span: Json, *more: Any) -> Any:
+            try:
+                return read(span, *more)
+            except Malformed as error:
+                labels = {"span": span_id, "trace": trace_id, "name": name}
+                values = {label: _at(span, path) for label, path in labels.items()}
+                known = [f"{label} {value!r:.60}" for label, value in values.items() if value]
+                raise Malformed(f"{error} ({', '.join(known)})" if known else error) from None
+
+        return cast(_Reader, reading)
+
+    return decorate
+
+
+def _at(value: Any, path: str) -> Any:
+    for key in path.split("."):
+        value = value.get(key) if isinstance(value, dict) else None
+    return value
 
 
 def text(value: Any, field: str) -> str:

@@ -45,6 +45,7 @@ OPENING = _any_of(each.opening for each in _JSON)
 AFTER_PREFIX = _any_of(each.after_prefix for each in _JSON)
 ONE_LINE = _any_of(each.one_line for each in _JSON)
 _SIGN_OF_SPANS = _any_of(each.sign for each in _JSON)
+_LONG = 1 << 16
 _OTHER_SIGNAL = re.compile(
     r'\{\s*"(?:resource_?(?:[lL]ogs|[mM]etrics|[pP]rofiles)"'
     r'|body":[^\n]*\n? {0,8}"severity_number")'
@@ -62,6 +63,8 @@ def chunks_of(
 
     `not_read` collects the first place of each format that we do not read.
     """
+    if is_long_and_spanless(text):
+        return None
     members = _members(document)
     formats = list(map(_format_of, members))
     if decode := next((each.decode for each in formats if each and each.decode), None):
@@ -73,6 +76,8 @@ def chunks_of(
             log.has_search_results |= known.is_search_result(member) or _is_nested(document)
             if loss := known.reported_loss(member):
                 log.incomplete(place, loss, "the missing spans are not counted")
+            if not log.first_without_zone and known.lacks_zone(member):
+                log.first_without_zone = place
         elif not is_other_signal(spelled := text if member is document else json.dumps(member)):
             if found := unsupported_format(spelled):
                 not_read.setdefault(found, place)
@@ -93,6 +98,14 @@ def _is_nested(document: Any) -> bool:
 
 def _format_of(member: Any) -> JsonFormat | None:
     return next((f for f in _JSON if f.matches(member)), None) if isinstance(member, dict) else None
+
+
+def is_long_and_spanless(text: str) -> bool:
+    """A quick way past millions of small JSON values, each of which would take microseconds."""
+    if len(text) < _LONG:
+        return False
+    letters = text.replace("\x00", "").lower()
+    return not any(word in letters for word in ("span", "trace", "resource", "exception"))
 
 
 def shows_spans(text: str) -> bool:

@@ -69,16 +69,22 @@ FORMATS = (
 )
 
 _LIKE_SPANS = "JSON with the ids and times of spans"
+_TRACE_ID = r'(?i)"(?:\w+\.)?trace[_.]?id"\s*:'
+_OWN_ID = r'(?i)"(?:(?:\w+\.)?span[_.]?)?id"\s*:'
+_PARENT_ID = r'(?i)"(?:\w+\.)?parent[_.]?(?:(?:span|observation|run)[_.]?)?id"\s*:'
+_START = r'(?i)"start(?:_?time\w*|ed_?at|_ns)?"\s*:'
+_END = r'(?i)"end(?:_?time\w*|ed_?at|_ns)?"\s*:'
+_DURATION = r'(?i)"duration[\w.]*"\s*:'
 UNKNOWN = (
-    _format(
-        _LIKE_SPANS,
-        _VIA_COLLECTOR,
-        r'(?i)"parent[_.]?(?:span[_.]?)?id"\s*:',
-        r'(?i)"trace[_.]?id"\s*:',
-        r'(?i)"span[_.]?id"\s*:',
-        r'(?i)"start(?:_?time\w*)?"\s*:',
-        r'(?i)"(?:end(?:_?time\w*)?|duration\w*)"\s*:',
-    ),
+    # Langfuse, LangSmith, Phoenix, Weave, OpenAI's agents and Datadog, among others
+    _format(_LIKE_SPANS, _VIA_COLLECTOR, _PARENT_ID, _TRACE_ID, _OWN_ID, _START, _END),
+    _format(_LIKE_SPANS, _VIA_COLLECTOR, _PARENT_ID, _TRACE_ID, _OWN_ID, _START, _DURATION),
+    # Their roots, and X-Ray's segments
+    _format(_LIKE_SPANS, _VIA_COLLECTOR, _END, _START, _TRACE_ID, r'"id"\s*:', r'"name"\s*:'),
+    # Sentry
+    _format(_LIKE_SPANS, _VIA_COLLECTOR, r'"start_timestamp"\s*:', _PARENT_ID, _TRACE_ID, _OWN_ID),
+    # Honeycomb and New Relic
+    _format(_LIKE_SPANS, _VIA_COLLECTOR, r'"(?:trace\.parent_id|parent\.id)"\s*:', _DURATION),
     _format(_LIKE_SPANS, _VIA_COLLECTOR, r'"SpanName":', r'"SpanId":', r'"Duration":'),
     _format(
         _LIKE_SPANS,
@@ -93,7 +99,10 @@ ClickHouse's rows or of Zipkin's spans."""
 
 
 # Every format above has one of these words. Looking for them first saves most of a log line's time.
-_WORDS = ("Span", "Traces #", "[tracer: ", "_source", "traceId", "traceState", "arent", "ARENT")
+_WORDS = (
+    *("Span", "Traces #", "[tracer: ", "_source", "traceId", "traceState", "arent", "ARENT"),
+    *("end_time", "ended_at"),
+)
 
 
 def recognize(

@@ -4,7 +4,6 @@ Each record is read alone. Those that share an id may lie in different files, so
 sorts them out.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
 
 from ..model.table import ERROR, KINDS
@@ -31,7 +30,8 @@ def matches(document: Json) -> bool:
     return "localEndpoint" in document or (document.keys() <= _FIELDS and not is_v1)
 
 
-def records(document: Json) -> Iterator[Record]:
+@fields.naming_the_span("traceId", "id", "name")
+def records(document: Json) -> list[Record]:
     tags = dict(mapping(document.get("tags"), "tags"))
     service = text(_endpoint(document, "localEndpoint"), "serviceName")
     scope = filled(**dict(zip(("name", "version"), take_scope(tags), strict=True)))
@@ -55,7 +55,7 @@ def records(document: Json) -> Iterator[Record]:
         attributes=fields.typed_attributes(tags),
         events=[_event(each) for each in objects(document.get("annotations"), "annotations")],
     )
-    yield Record(_resource(service), scope, span)
+    return [Record(_resource(service), scope, span)]
 
 
 def _endpoint(document: Json, which: str) -> object:

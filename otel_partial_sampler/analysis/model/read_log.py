@@ -22,6 +22,8 @@ class ReadLog:
         """Cut-off lines and messages, each of which may have held many spans."""
         self.has_search_results = False
         """Some of the input is a saved answer of a backend, with only the traces asked for."""
+        self.first_without_zone: str | None = None
+        """The place of the first time that names no zone."""
         self.progress = progress
         self._done = self._total = 0
         self._warnings: dict[str, str] = {}
@@ -52,6 +54,14 @@ class ReadLog:
     def passed_over(self, place: str) -> None:
         self.warn(place, "passed over logs, metrics or other text, here and later on", once=True)
 
+    def rely_on_times(self) -> None:
+        """For a result that depends on the time of day. Call it once all has been read."""
+        if self.first_without_zone:
+            self._warnings["zone"] = (
+                f"{self.first_without_zone}: these times name no zone, and were taken as UTC; if "
+                "the server has another, export with SETTINGS date_time_output_format = 'iso'"
+            )
+
     def expect(self, total: int) -> None:
         """Begins a source's progress, in any unit. With a total of 0, the unit is bytes."""
         self._done, self._total = 0, total
@@ -65,6 +75,7 @@ class ReadLog:
         self.spans += other.spans
         self.cut_off_count += other.cut_off_count
         self.has_search_results |= other.has_search_results
+        self.first_without_zone = self.first_without_zone or other.first_without_zone
         self._unlisted += other._unlisted
         for key, text in other._warnings.items():
             self._keep(key, text)

@@ -48,13 +48,18 @@ class SpanReader:
         """The span table. It may hold traces outside `times`."""
         for source in self._sources:
             yield from source.batches(wanted, times, self.log)
-        self.log.finish()
+        self._finish(times)
 
     def records(self, times: TimeRange = ALL_TIME) -> Iterator[tuple[str, Record]]:
         """The same spans with all that they carry, each with the name of its file or server."""
         for source in self._sources:
             yield from source.records(times, self.log)
+        self._finish(times)
+
+    def _finish(self, times: TimeRange) -> None:
         self.log.finish()
+        if times != ALL_TIME:
+            self.log.rely_on_times()
 
 
 def is_url(location: Location) -> bool:

@@ -13,14 +13,19 @@ from ....errors import InputError
 from ...measures import Duration, Measure, Spans, Sum
 from ...model.arrays import Array
 from ...model.read_log import ReadLog
-from ...model.times import SECOND, format_time
+from ...model.times import ALL_TIME, SECOND, format_time
 from ...query.conditions import CALLER, built_in_key_like
 from ...result import Result
 from ...sources import Location
 from ...sources.clickhouse import nothing_found
 from ...sources.clickhouse.address import SCHEMES, Address, parse_address
 from ...sources.clickhouse.connection import connect
-from ...sources.clickhouse.layouts import USUAL_LAYOUT, find_layout
+from ...sources.clickhouse.layouts import (
+    USUAL_LAYOUT,
+    find_layout,
+    stored_rows,
+    warn_of_hidden_rows,
+)
 from ...sources.clickhouse.quoting import Literals, Parameters
 from ...statistics import intervals
 from ...statistics.intervals import Intervals, Missed
@@ -59,12 +64,16 @@ def run(job: Job, locations: Sequence[Location], *, strict: bool = False) -> Res
             parameters = Parameters()
             return connection.rows(query(replace(spans, quote=parameters)), parameters)
 
-        (survey,) = ask(SpansSql.survey)
+        stored = stored_rows(connection, address) if measure.selection.times == ALL_TIME else 0
+        quote = Parameters()
+        survey = connection.row(replace(spans, quote=quote).survey(), quote)
         spans = replace(spans, attribute_weights=survey["without_threshold"] > 0)
         rows = ask(tally_query)
         # On a live table, the signs must cover all that was tallied, so they come last.
         classes = ask(partial(signs.signs_query, losses=survey["reports"] > 0))
         blocks = serials.blocks_of(ask(serials.blocks_query) if survey["numbered"] else ())
+        seen = sum(each["size"] for each in classes)
+        warn_of_hidden_rows(connection, address, log, stored_before=stored, seen=seen)
     if not classes:
         log.warn(address.name, nothing_found(measure.selection.times))
         log.finish()

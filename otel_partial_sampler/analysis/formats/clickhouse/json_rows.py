@@ -10,6 +10,7 @@ from ..records import Json, Record
 from . import otel_traces
 
 _TELLING_COLUMNS = {"SpanId", "ParentSpanId", "SpanName", "SpanKind", "Duration"}
+_WITHOUT_ZONE = re.compile(r"[-0-9]{10}[T ][0-9:.,]+")
 _SECONDS = re.compile(r"([0-9]{1,10})(?:\.([0-9]{1,9}))?")
 
 
@@ -28,6 +29,15 @@ def reported_loss(document: Json) -> str | None:
     return None
 
 
+def lacks_zone(document: Json) -> bool:
+    """By default ClickHouse prints times in the server's zone, and does not name it."""
+    row = (
+        document if _is_row(document) else (fields.objects(document.get("data"), "data") or [{}])[0]
+    )
+    time = row.get("Timestamp")
+    return isinstance(time, str) and bool(_WITHOUT_ZONE.fullmatch(time))
+
+
 def records(document: Json) -> Iterator[Record]:
     rows = [document] if _is_row(document) else fields.objects(document.get("data"), "data")
     return otel_traces.records_of_rows(map(_with_nanoseconds, rows))
@@ -38,6 +48,7 @@ def _is_row(value: Any) -> bool:
     return isinstance(value, dict) and len(value.keys() & _TELLING_COLUMNS) >= 4
 
 
+@fields.naming_the_span("TraceId", "SpanId", "SpanName")
 def _with_nanoseconds(given: Json) -> Json:
     otel_traces.needed_columns(list(given), None)  # raises if one is missing
     row = given | {"Timestamp": _time(given["Timestamp"])}
@@ -66,5 +77,6 @@ FORMAT = JsonFormat(
     opening=r'\{"Timestamp":\s*"[^"]*",\s*"TraceId":',
     one_line=r'\{"Timestamp":"[^"]*","TraceId":',
     reported_loss=reported_loss,
+    lacks_zone=lacks_zone,
     decode=otel_traces.decode,
 )

@@ -138,6 +138,7 @@ def _resource_and_scope(
     )
 
 
+@fields.naming_the_span("TraceId", "SpanId", "SpanName")
 def _span(row: Json) -> Json:
     start = fields.integer(row["Timestamp"], "Timestamp")
     return fields.span(

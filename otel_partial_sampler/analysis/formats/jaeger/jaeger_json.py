@@ -9,6 +9,7 @@ from ..base import JsonFormat
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled, mapping, microseconds, objects, text
 from ..records import Json, Record
 from ..tags import take_kind, take_otel, take_scope
+from . import truncation
 from .root_sampler import with_root_thresholds
 
 
@@ -22,13 +23,25 @@ def matches(document: Json) -> bool:
 def reported_loss(document: Json) -> str | None:
     """What the API could not deliver, such as a trace that it did not find."""
     if not (errors := objects(document.get("errors"), "errors")):
-        return None
+        return truncation.loss_in(_warnings(document))
     return f"Jaeger's answer reports an error: {text(errors[0].get('msg'), 'msg')[:200]}"
 
 
 def records(document: Json) -> Iterator[Record]:
-    for trace in [document] if _is_trace(document) else objects(document.get("data"), "data"):
+    for trace in _traces(document):
         yield from _trace(trace)
+
+
+def _traces(document: Json) -> list[Json]:
+    return [document] if _is_trace(document) else objects(document.get("data"), "data")
+
+
+def _warnings(document: Json) -> Iterator[Any]:
+    for trace in _traces(document):
+        yield trace.get("warnings")
+        for span in objects(trace.get("spans"), "spans"):
+            yield span.get("warnings")
+            yield from truncation.warnings_among(span.get("tags"), "tags")
 
 
 def _is_trace(value: Any) -> bool:
@@ -56,6 +69,7 @@ def _trace(trace: Json) -> list[Record]:
     return with_root_thresholds(found)
 
 
+@fields.naming_the_span("traceID", "spanID", "operationName")
 def _span(span: Json, tags: Json) -> Json:
     """Takes the tags that stand for fields out of `tags`."""
     trace_id = fields.required_id(span.get("traceID"), TRACE_ID_DIGITS, "traceID")

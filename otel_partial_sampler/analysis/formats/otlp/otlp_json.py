@@ -59,6 +59,7 @@ def _unwrapped(document: Json) -> Json:
     return next((message for message in inner if isinstance(message, dict)), {}) | document
 
 
+@fields.naming_the_span("traceId", "spanId", "name")
 def _span(span: Json) -> Json:
     status = _member(span, "status")
     return fields.span(

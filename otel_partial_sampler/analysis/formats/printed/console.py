@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -19,7 +18,8 @@ def matches(document: Json) -> bool:
     return isinstance(document.get("context"), dict) and {"parent_id", "kind"} <= document.keys()
 
 
-def records(document: Json) -> Iterator[Record]:
+@fields.naming_the_span("context.trace_id", "context.span_id", "name")
+def records(document: Json) -> list[Record]:
     context, status = document["context"], mapping(document.get("status"), "status")
     span = fields.span(
         fields.required_id(_hex(context.get("trace_id")), TRACE_ID_DIGITS, "trace_id"),
@@ -38,7 +38,7 @@ def records(document: Json) -> Iterator[Record]:
         events=[_event(event) for event in objects(document.get("events"), "events")],
         links=[_link(link) for link in objects(document.get("links"), "links")],
     )
-    yield Record(_resource(json.dumps(document.get("resource"))), _NO_SCOPE, span)
+    return [Record(_resource(json.dumps(document.get("resource"))), _NO_SCOPE, span)]
 
 
 @lru_cache(maxsize=64)

@@ -1,7 +1,6 @@
 """What the Go SDK's `stdouttrace` exporter prints: a document for each span, maybe indented."""
 
 import json
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -17,7 +16,8 @@ def matches(document: Json) -> bool:
     return isinstance(document.get("SpanContext"), dict) and {"Parent", "SpanKind"} <= set(document)
 
 
-def records(document: Json) -> Iterator[Record]:
+@fields.naming_the_span("SpanContext.TraceID", "SpanContext.SpanID", "Name")
+def records(document: Json) -> list[Record]:
     context, parent = document["SpanContext"], mapping(document["Parent"], "Parent")
     span = fields.span(
         fields.required_id(context.get("TraceID"), TRACE_ID_DIGITS, "TraceID"),
@@ -38,7 +38,7 @@ def records(document: Json) -> Iterator[Record]:
     scope = filled(
         name=text(library.get("Name"), "Name"), version=text(library.get("Version"), "Version")
     )
-    yield Record(_resource(json.dumps(document.get("Resource"))), scope, span)
+    return [Record(_resource(json.dumps(document.get("Resource"))), scope, span)]
 
 
 @lru_cache(maxsize=64)

@@ -13,7 +13,7 @@ from ...model.times import ALL_TIME, TimeRange
 from ..base import SpanSource
 from .address import parse_address
 from .connection import Connection, connect
-from .layouts import TableLayout, find_layout
+from .layouts import TableLayout, find_layout, stored_rows, warn_of_hidden_rows
 from .quoting import Parameters
 
 _CHUNK_ROWS = 16_384
@@ -39,7 +39,11 @@ class ClickHouseTable(SpanSource):
     def chunks(self, wanted: Wanted | None, times: TimeRange, log: ReadLog) -> Iterator[Chunk]:
         with connect(self._address) as connection:
             layout = find_layout(connection, self._address, log)
+            stored = stored_rows(connection, self._address) if times == ALL_TIME else 0
             extent = _find_extent(connection, layout, times, self._address.margin)
+            warn_of_hidden_rows(
+                connection, self._address, log, stored_before=stored, seen=extent.spans
+            )
             if not extent.spans:
                 log.warn(self.name, nothing_found(times))
                 return
@@ -49,11 +53,17 @@ class ClickHouseTable(SpanSource):
             # A field's own name as an alias would hide the column from the other expressions.
             values = ", ".join(f"{sql} AS field_{n}" for n, sql in enumerate(fields.values()))
             query = f"SELECT {values} {_of_traces(layout, times, extent.searched, quote)}"
+            arrived = 0
             for batch in connection.stream(query, quote):
                 rows = batch.rename_columns(list(fields))
                 for first in range(0, len(rows), _CHUNK_ROWS):
                     yield chunk_of(rows.slice(first, _CHUNK_ROWS), self.name)
                 log.advance(len(rows))
+                arrived += len(rows)
+            if arrived < extent.spans:  # Some may have expired since they were counted.
+                left = _find_extent(connection, layout, times, self._address.margin).spans
+                if arrived < left:
+                    raise connection.too_few(arrived, left)
 
 
 def nothing_found(times: TimeRange) -> str:
@@ -97,7 +107,7 @@ def _find_extent(
             None if until is None else min(until + margin, _LATEST),
         )
         quote = Parameters()
-        (found,) = connection.rows(
+        found = connection.row(
             f"SELECT count() AS spans, min({start}) AS first_start, "
             f"max({start} + greatest(toInt64({fields['Duration']}), 0)) AS last_end, "
             f"countIf(position({fields['TraceState']}, '{THRESHOLD_MARK}') = 0) "

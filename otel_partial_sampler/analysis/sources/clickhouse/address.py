@@ -1,8 +1,8 @@
 """The URL of a ClickHouse table.
 
-clickhouse://USER@HOST:PORT/DATABASE?table=NAME&margin=1h      over HTTP
-clickhouses://USER@HOST:PORT/DATABASE                          over HTTPS
-chdb:///FOLDER?database=NAME                                   in this process
+clickhouse://USER@HOST:PORT/DATABASE?table=NAME&margin=1h&timeout=5m   over HTTP
+clickhouses://USER@HOST:PORT/DATABASE                                  over HTTPS
+chdb:///FOLDER?database=NAME                                           in this process
 """
 
 import os
@@ -18,6 +18,8 @@ DEFAULT_TABLE = "otel_traces"
 PASSWORD_VARIABLE = "CLICKHOUSE_PASSWORD"
 _USER_VARIABLE = "CLICKHOUSE_USER"
 _DEFAULT_MARGIN = 3600 * SECOND
+_DEFAULT_TIMEOUT = "300s"
+_LONGEST_TIMEOUT = 7 * 86_400  # sockets take no more than some weeks
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Server:
     secure: bool
     user: str
     password: str = field(repr=False)
+    timeout: int
+    """Seconds without a byte. A server shows no progress to a user with `readonly=1`."""
 
 
 @dataclass(frozen=True)
@@ -52,11 +56,12 @@ def parse_address(url: str) -> Address:
             location: Server | str = _folder(parts)
             database = options.pop("database", "")
         else:
-            location, database = _server(parts), unquote(parts.path.strip("/"))
+            location = _server(parts, options.pop("timeout", _DEFAULT_TIMEOUT))
+            database = unquote(parts.path.strip("/"))
         table, margin = options.pop("table", DEFAULT_TABLE), options.pop("margin", None)
         if options or parts.fragment:
-            known = "database=, " * (parts.scheme == "chdb") + "table= and margin="
-            raise InputError(f"the URL takes only {known}")
+            known = "database=" if parts.scheme == "chdb" else "timeout="
+            raise InputError(f"the URL takes only {known}, table= and margin=")
         nanoseconds = _DEFAULT_MARGIN if margin is None else parse_duration(margin, "margin")
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -67,7 +72,7 @@ def parse_address(url: str) -> Address:
     return Address(name, location, database, table, nanoseconds)
 
 
-def _server(parts: SplitResult) -> Server:
+def _server(parts: SplitResult, timeout: str) -> Server:
     if "@" in parts.path + parts.query + parts.fragment:
         raise InputError(
             f"the URL has an @ after its host: put the password in {PASSWORD_VARIABLE}, "
@@ -77,11 +82,12 @@ def _server(parts: SplitResult) -> Server:
         raise InputError(f"name a host, as in {parts.scheme}://USER@HOST:PORT/DATABASE")
     secure = parts.scheme == "clickhouses"
     return Server(
-        f"[{parts.hostname}]" if ":" in parts.hostname else parts.hostname,
-        parts.port or (8443 if secure else 8123),
-        secure,
-        unquote(parts.username or "") or os.environ.get(_USER_VARIABLE, "default"),
-        unquote(parts.password or "") or os.environ.get(PASSWORD_VARIABLE, ""),
+        host=f"[{parts.hostname}]" if ":" in parts.hostname else parts.hostname,
+        port=parts.port or (8443 if secure else 8123),
+        secure=secure,
+        user=unquote(parts.username or "") or os.environ.get(_USER_VARIABLE, "default"),
+        password=unquote(parts.password or "") or os.environ.get(PASSWORD_VARIABLE, ""),
+        timeout=min(max(parse_duration(timeout, "timeout") // SECOND, 1), _LONGEST_TIMEOUT),
     )
 
 

@@ -12,30 +12,18 @@ from typing import Any
 import pyarrow as pa
 
 from ....errors import InputError
+from . import settings
 from .address import PASSWORD_VARIABLE, Address, Server
 from .quoting import Parameters
 
-_WHOLE_ANSWERS = {
-    **{
-        f"{stage}_overflow_mode": "throw"
-        for stage in ("read", "result", "timeout", "set", "transfer", "sort", "group_by")
-    },
-    "read_overflow_mode_leaf": "throw",
-    "timeout_overflow_mode_leaf": "throw",
-    "skip_unavailable_shards": "0",
-    "limit": "0",
-    "offset": "0",
-}
-"""With any other value in a user's profile, ClickHouse may cut an answer short and not say so."""
-
-_AS_WE_READ = {
-    "output_format_arrow_string_as_string": "1",
-    "output_format_json_quote_64bit_integers": "0",
-}
-"""Older servers, and profiles with `compatibility`, have other defaults."""
-
 _SERVER_ERROR = re.compile(r"Code: \d+\. DB::\w*Exception: (.*)")
 _LOGIN_REFUSED = re.compile(r"AUTHENTICATION_FAILED|REQUIRED_PASSWORD|HTTP status 401")
+_FIXED_SETTING = re.compile(
+    rf"(?:Cannot modify '|Setting )({'|'.join(settings.ALWAYS_SENT)})(?:' setting| should)"
+)
+_CUT_SHORT = (
+    "a setting of this user's profile, such as offset or filter, or a proxy cuts answers short"
+)
 _LONGEST_ERROR = 16 << 10
 _LONGEST_MESSAGE = 400
 
@@ -48,6 +36,8 @@ class Connection(ABC):
 
     def __init__(self, name: str) -> None:
         self.name = name
+        self.table_filters = ""
+        """The filters that the user's profile puts on tables, as ClickHouse prints them."""
 
     @abstractmethod
     def stream(self, query: str, parameters: Parameters) -> Iterator[pa.RecordBatch]: ...
@@ -56,10 +46,27 @@ class Connection(ABC):
     def close(self) -> None: ...
 
     def rows(self, query: str, parameters: Parameters) -> list[dict[str, Any]]:
+        """In any order. Each row brings the number of all, so that a missing one is noticed."""
+        counted = f"SELECT *, count() OVER () AS all_rows FROM (\n{query}\n)"
         try:
-            return [row for batch in self.stream(query, parameters) for row in batch.to_pylist()]
+            rows = [row for batch in self.stream(counted, parameters) for row in batch.to_pylist()]
         except UnicodeError:
             raise InputError(f"{self.name}: a column holds text that is not UTF-8") from None
+        if len(rows) < (expected := max([row.pop("all_rows") for row in rows], default=0)):
+            raise self.too_few(len(rows), expected)
+        return rows
+
+    def row(self, query: str, parameters: Parameters) -> dict[str, Any]:
+        """For a query that aggregates without GROUP BY."""
+        if not (rows := self.rows(query, parameters)):
+            raise self.too_few(0, 1)
+        return rows[0]
+
+    def too_few(self, arrived: int, expected: int) -> InputError:
+        return InputError(
+            f"{self.name}: only {arrived:,} of {expected:,} rows arrived, so nothing is counted: "
+            f"{_CUT_SHORT}"
+        )
 
 
 def connect(address: Address) -> closing[Connection]:
@@ -87,14 +94,22 @@ class _ServerConnection(Connection):
                 compress=False,  # ClickHouse compresses Arrow's buffers itself
                 autogenerate_session_id=False,
                 client_name="otel-partial-sampler",
+                send_receive_timeout=server.timeout,
             )
+            profile = self._profile()
         except self._errors as error:
             raise self._refusal(error) from None
-        self._settings = self._needed_settings()
+        self._settings = settings.overrides(profile, name)
+        self._clause = settings.clause(self._settings)
+        if profile["readonly"].value == "0":
+            self._settings["readonly"] = "2"  # Unlike 1, this lets the other settings through.
+        if filters := profile.get(settings.TABLE_FILTERS):
+            self.table_filters = filters.value
 
     def stream(self, query: str, parameters: Parameters) -> Iterator[pa.RecordBatch]:
         # The driver would escape a `str`, which is wrong for an Identifier.
         values = {name: UserString(text) for name, text in parameters.encoded().items()}
+        query = f"{query}\n{self._clause}"
         try:
             response: Any = self._client.raw_stream(query, values, self._settings, "ArrowStream")
         except self._errors as error:
@@ -104,11 +119,14 @@ class _ServerConnection(Connection):
             try:
                 yield from pa.ipc.open_stream(body)
                 body.expect_end()
-            except (*self._errors, EOFError, pa.ArrowException):
-                with suppress(*self._errors):
-                    body.read_error()
+            except MemoryError:
+                raise
+            except (*self._errors, EOFError, pa.ArrowException) as error:
+                if not (silence := self._waited_too_long(error)):
+                    with suppress(*self._errors):
+                        body.read_error()
                 found = _SERVER_ERROR.search(body.tail.decode(errors="replace"))
-                cause = self._shown(found[0]) if found else "the connection broke"
+                cause = self._shown(found[0]) if found else silence or "the connection broke"
                 raise InputError(
                     f"{self.name}: the answer is incomplete, so nothing is counted: {cause}"
                 ) from None
@@ -116,23 +134,29 @@ class _ServerConnection(Connection):
     def close(self) -> None:
         self._client.close()
 
-    def _needed_settings(self) -> dict[str, str]:
-        current = self._client.server_settings
-        # Unlike 1, this value of `readonly` lets the other settings through.
-        needed = {"readonly": "2"} if current["readonly"].value == "0" else {}
-        for key, value in _WHOLE_ANSWERS.items():
-            if key in current and current[key].value != value:
-                if current[key].readonly:
-                    self.close()
-                    raise InputError(
-                        f"{self.name}: this user's profile fixes {key} at {current[key].value}, "
-                        f"with which answers may be cut short unnoticed: set it to {value}"
-                    )
-                needed[key] = value
-        for key, value in _AS_WE_READ.items():
-            if key in current and not current[key].readonly:
-                needed[key] = value
-        return needed
+    def _profile(self) -> dict[str, settings.Setting]:
+        """The driver has read the settings too, but a profile's `limit` has cut its list short."""
+        rows = self._client.query(
+            "SELECT name, value, readonly FROM system.settings "
+            f"WHERE name IN {settings.NAMES} {settings.clause(settings.ALWAYS_SENT)}"
+        ).result_rows
+        profile = {name: settings.Setting(value, bool(fixed)) for name, value, fixed in rows}
+        if not profile.keys() >= {"readonly", *settings.ALWAYS_SENT}:
+            raise InputError(f"{self.name}: the list of settings is incomplete: {_CUT_SHORT}")
+        return profile
+
+    def _waited_too_long(self, error: BaseException | None) -> str | None:
+        from urllib3.exceptions import ReadTimeoutError
+
+        while error and not isinstance(error, ReadTimeoutError):
+            error = error.__cause__ or error.__context__
+        if error is None:
+            return None
+        seconds = self._server.timeout
+        return (
+            f"the server sent nothing for {seconds} s; to wait longer, "
+            f"add an option to the URL, as in ?timeout={10 * seconds}s"
+        )
 
     def _refusal(self, error: Exception) -> InputError:
         if _LOGIN_REFUSED.search(str(error)):
@@ -140,6 +164,12 @@ class _ServerConnection(Connection):
                 f"{self.name}: the server refused the user or the password; "
                 f"give the user in the URL, and the password in {PASSWORD_VARIABLE}"
             )
+        if fixed := _FIXED_SETTING.search(str(error)):
+            return settings.refusal(self.name, fixed[1])
+        if silence := self._waited_too_long(error):
+            return InputError(f"{self.name}: {silence}")
+        if "server version query" in str(error):  # the driver's first, which has one row
+            return InputError(f"{self.name}: either this is no ClickHouse, or {_CUT_SHORT}")
         if (cause := error.__cause__) is None:
             return InputError(f"{self.name}: {self._shown(str(error))}")
         while deeper := cause.__cause__ or cause.__context__:

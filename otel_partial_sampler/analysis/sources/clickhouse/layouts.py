@@ -4,6 +4,7 @@ A field goes by the name of its column in the Collector's `otel_traces`, whose r
 then serve every layout.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -16,6 +17,7 @@ from ...model.times import SECOND, TimeRange
 from .address import DEFAULT_TABLE, Address
 from .connection import Connection
 from .quoting import Literals, Parameters, time_literal
+from .settings import TABLE_FILTERS
 
 _NESTED = {
     "Events": ("Timestamp", "Name", "Attributes"),
@@ -191,7 +193,33 @@ def find_layout(connection: Connection, address: Address, log: ReadLog) -> Table
     if not (time := layout.type_of("Timestamp")).startswith("DateTime64"):
         raise InputError(f"{address.name}: the spans' start has the type {time}, not DateTime64")
     _warn_of_shard(connection, address, log)
+    if re.search(rf"['.]{re.escape(address.table)}':", connection.table_filters):
+        problem = f"this user's profile hides some of the table's spans, with {TABLE_FILTERS}"
+        log.incomplete(address.name, problem, "they are not counted")
     return layout
+
+
+def stored_rows(connection: Connection, address: Address) -> int:
+    """Those that a row policy hides included. It is 0 for a view or a Distributed table."""
+    quote = Parameters()
+    found = connection.row(
+        "SELECT sum(ifNull(total_rows, 0)) AS stored FROM system.tables "
+        f"WHERE database = {_database(address, quote)} AND name = {quote.string(address.table)}",
+        quote,
+    )
+    return int(found["stored"])
+
+
+def warn_of_hidden_rows(
+    connection: Connection, address: Address, log: ReadLog, *, stored_before: int, seen: int
+) -> None:
+    """After a query of the whole table. Spans may have come in or expired while it ran."""
+    if seen < stored_before and seen < (stored := stored_rows(connection, address)):
+        log.warn(
+            address.name,
+            f"this user sees {seen:,} of the table's {stored:,} rows: the others were deleted, "
+            "or a row policy or a filter hides them, and they are not counted",
+        )
 
 
 def _warn_of_shard(connection: Connection, address: Address, log: ReadLog) -> None:
@@ -218,10 +246,10 @@ def _database(address: Address, quote: Parameters) -> str:
 def _other_tables(connection: Connection) -> str:
     tables = connection.rows(
         "SELECT concat(database, '.', table) AS found FROM system.columns "
-        "WHERE name IN ('ParentSpanId', 'duration_nano') AND database != 'system' ORDER BY found",
+        "WHERE name IN ('ParentSpanId', 'duration_nano') AND database != 'system'",
         Parameters(),
     )
-    names = listed([table["found"] for table in tables], _TABLES_NAMED)
+    names = listed(sorted(table["found"] for table in tables), _TABLES_NAMED)
     return f"; spans are in {names}: name the database, and the table with ?table=" if names else ""
 
 

@@ -17,6 +17,7 @@ from ...formats.unsupported import UnsupportedFormat
 from ...model.read_log import ReadLog
 from ...model.table import Wanted
 from . import containers
+from .streams import Lines
 
 _SPACE = re.compile(r"[\s\x00\x1a\x1e\ufeff]*")  # with padding, record and byte-order marks
 _OPENING = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[\[{]|$)')
@@ -53,9 +54,8 @@ class JsonText:
         ends_file: bool = True,
         may_have_prefixes: bool = True,
     ) -> None:
-        self._stream, self._describe_place, self._log = stream, place, log
+        self._lines, self._describe_place, self._log = Lines(stream, place), place, log
         self._wanted, self._may_be_cut, self._ends_file = wanted, may_be_cut, ends_file
-        self._lines_read = self._bytes_read = self._blanks = 0
         # The lines in hand, how far they are understood, and where in the stream that is.
         self._text, self._at = "", 0
         self._line = self._offset = 0
@@ -69,21 +69,32 @@ class JsonText:
 
     def chunks(self) -> Iterator[Chunk]:
         while True:
-            self._line, self._offset = self._lines_read + 1, self._bytes_read
-            if not (line := self._read_line()):
+            self._line, self._offset = self._lines.count + 1, self._lines.offset
+            if not (line := self._lines.read()):
                 break
             if chunk := self._fast_chunk(line):
                 self.saw_telemetry = True
                 yield chunk
                 continue
             self._text, self._at = line.decode(errors="surrogateescape"), 0
+            number, cut_off, holds_spans = self._lines.count, self._log.cut_off_count, False
+            if registry.is_long_and_spanless(self._text) and line.rstrip().endswith((b"}", b"]")):
+                self._pass_over_line()
             while self._skip_space():
                 if _OPENING.match(self._text, self._at):
-                    yield from self._document()
+                    chunks = self._document()
+                    holds_spans |= bool(chunks)
+                    yield from chunks
                 elif (lines := self._behind_prefix()) is None:
                     self._pass_over_line()
-                elif lines:
-                    yield from self._chunks_in(lines)
+                else:
+                    holds_spans = True  # or a part of one
+                    yield from self._chunks_in(lines) if lines else ()
+            if (number, cut_off) == (
+                self._lines.count,
+                self._log.cut_off_count,
+            ) and not holds_spans:
+                self._lines.skip_repeats_of(line)
         for lines in self._prefixed.unfinished():
             yield from self._chunks_in(lines)
 
@@ -95,7 +106,7 @@ class JsonText:
         end = self._end_of_line()
         line = containers.Line(self._text[prefix.end() : end], self._place())
         if line.text.rstrip() == "{":
-            following = self._text[end : end + 16] or self._stream.peek()[:16].decode("latin-1")
+            following = self._text[end : end + 16] or self._lines.peek()[:16].decode("latin-1")
             if _INDENTED_KEY.match(following):
                 return None  # a logger's prefix, which only the first line has
         if (lines := self._prefixed.add(prefix[1] or "", line)) is not None:
@@ -140,15 +151,18 @@ class JsonText:
                 raise InputError(f"{self._place()}: a number has too many digits") from None
 
         place, text = self._place(), self._text[self._at : end]
+        not_read: dict[UnsupportedFormat, str] = {}
         try:
-            chunks = registry.chunks_of(document, text, place, self._log, self.unsupported)
+            chunks = registry.chunks_of(document, text, place, self._log, not_read)
         except (Malformed, RecursionError) as error:
             raise limits.refusal(place, error) from None
         if chunks:
             self._require_utf8(text)
         self._move_to(end)
         self.saw_telemetry |= chunks is not None
-        if not chunks:
+        if not_read:
+            self.unsupported = not_read | self.unsupported
+        elif not chunks:
             self.first_other = self.first_other or place
         return chunks or []
 
@@ -157,7 +171,7 @@ class JsonText:
         in_hand = self._text[self._at :]
         enough = 3 * len(in_hand) if in_hand.count("\n") > 1 else 0
         more = bytearray()
-        while line := self._read_line():
+        while line := self._lines.read():
             more += line
             if len(in_hand) + len(more) > limits.MAX_MESSAGE:
                 if len(in_hand) > limits.MAX_MESSAGE:
@@ -263,21 +277,6 @@ class JsonText:
         self._line += passed.count("\n")
         self._offset += len(passed.encode(errors="surrogateescape"))
         self._at = position
-
-    def _read_line(self) -> bytes:
-        line = self._stream.readline(limits.MAX_MESSAGE + 1)
-        if len(line) > limits.MAX_MESSAGE:
-            place = self._describe_place(self._lines_read + 1, self._bytes_read)
-            raise limits.too_big(place, "this line")
-        self._blanks = self._blanks + 1 if line.isspace() else 0
-        if self._blanks > 100:  # a few compressed bytes make millions, so take them all at once
-            following = self._stream.peek()
-            blank = len(following) - len(following.lstrip())
-            line += self._stream.read(following.rfind(b"\n", 0, blank) + 1)
-            self._lines_read += line.count(b"\n") - 1
-        self._lines_read += 1
-        self._bytes_read += len(line)
-        return line
 
     def _place(self) -> str:
         return self._describe_place(self._line, self._offset)

@@ -5,7 +5,7 @@ import io
 import os
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from itertools import chain
@@ -22,6 +22,8 @@ Blocks = Iterator[bytes]
 HEAD = 1024
 """How much of a file its format is told from."""
 
+_MANY_LINES = 100
+_REMEMBERED_LINES = 4096
 _SLICE = 1024  # zstd's decompressor takes no output limit, but this much gives at most 32 MiB
 
 
@@ -162,6 +164,56 @@ def as_utf8(blocks: Blocks, encoding: str, place: str) -> Blocks:
 
 def as_file(blocks: Blocks) -> io.BufferedReader:
     return io.BufferedReader(_Joined(blocks), limits.BLOCK)
+
+
+class Lines:
+    """A text's lines, with their place. `place` turns a line number and a byte offset into words.
+
+    A few compressed bytes make millions of equal lines, so those are taken a block at a time.
+    """
+
+    def __init__(self, stream: io.BufferedReader, place: Callable[[int, int], str]) -> None:
+        self._stream, self._place = stream, place
+        self.count = self.offset = 0
+        """The lines and the bytes that have been read."""
+        self._blanks = self._repeats = 0
+        self._spanless: set[bytes] = set()
+
+    def read(self) -> bytes:
+        """The next line, or many blank ones. Empty at the end."""
+        line = self._stream.readline(limits.MAX_MESSAGE + 1)
+        if len(line) > limits.MAX_MESSAGE:
+            raise limits.too_big(self._place(self.count + 1, self.offset), "this line")
+        self._blanks = self._blanks + 1 if line.isspace() else 0
+        if self._blanks > _MANY_LINES:
+            following = self.peek()
+            blank = len(following) - len(following.lstrip())
+            line += self._stream.read(following.rfind(b"\n", 0, blank) + 1)
+            self.count += line.count(b"\n") - 1
+        self.count += 1
+        self.offset += len(line)
+        return line
+
+    def peek(self) -> bytes:
+        return self._stream.peek()
+
+    def skip_repeats_of(self, line: bytes) -> None:
+        """Takes a line that had no part in any span. Blocks of only such lines are skipped."""
+        if (text := line.removesuffix(b"\n")) not in self._spanless:
+            self._repeats = 0
+            if len(self._spanless) >= _REMEMBERED_LINES:
+                self._spanless.clear()
+            if len(text) <= HEAD:
+                self._spanless.add(text)
+        elif (repeats := self._repeats + 1) < _MANY_LINES:
+            self._repeats = repeats
+        else:
+            block, line_end, _ = self.peek().rpartition(b"\n")
+            if self._spanless.issuperset(lines := block.split(b"\n")) and line_end:
+                self.count += len(lines)
+                self.offset += len(self._stream.read(len(block) + 1))
+            else:
+                self._repeats = -len(lines)  # Look again when this block is over.
 
 
 class _Joined(io.RawIOBase):

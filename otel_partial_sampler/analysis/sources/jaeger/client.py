@@ -22,6 +22,10 @@ _PORT = 16686
 _PATIENCE = 120  # seconds without a byte
 
 
+class SearchFailed(InputError):
+    """Jaeger's store failed or took too long, as it may for a long time range alone."""
+
+
 class Client:
     def __init__(self, url: str) -> None:
         self.name = without_credentials(url)
@@ -89,9 +93,9 @@ class Client:
                 f"the password there or in {PASSWORD_VARIABLE}"
             )
         if errors:
-            raise InputError(f"{self.name}: Jaeger reports an error: {reason}")
+            raise SearchFailed(f"{self.name}: Jaeger reports an error: {reason}")
         if status not in (HTTPStatus.OK, HTTPStatus.NOT_FOUND):
-            raise InputError(
+            raise (SearchFailed if status >= HTTPStatus.BAD_REQUEST else InputError)(
                 f"{self.name}: the answer is HTTP {status} {responses.get(status, '')}"
             )
         if status != HTTPStatus.OK or not documents:
@@ -115,6 +119,11 @@ class Client:
                 return response.status, body
         except IncompleteRead:
             cause: object = "it broke off within an answer"
+        except TimeoutError:
+            raise SearchFailed(
+                f"{self.name}: Jaeger sent nothing for {_PATIENCE} s; "
+                "ask for fewer traces at a time, as with ?depth=50"
+            ) from None
         except (OSError, UnicodeError) as error:
             cause = getattr(error, "reason", error)
         except HTTPException:
