@@ -14,13 +14,15 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 
+from .errors import InputError
+
 _RAN_OUT = 99
 """The child's exit status when it has noticed for itself."""
 _PR_SET_PDEATHSIG = 1
 _M_ARENA_MAX = -8
 _SIGNS = re.compile(
     r"(?i)can't start new thread|can't allocate|cannot allocate|failed to map segment|bad_alloc"
-    r"|out of memory|not enough memory|allocation error|alloc\w* (?:of size \d+ )?failed"
+    r"|out of memory|not enough memory|memory allocation|allocation error|alloc\w* .{0,30}failed"
 )
 """How Python, the dynamic linker and native libraries say it in errors of other types."""
 
@@ -40,8 +42,8 @@ def ran_out(error: BaseException | None) -> bool:
     while error is not None:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
             return True
-        is_ours = type(error).__module__.startswith(__package__)  # These may quote the input.
-        if not is_ours and _SIGNS.search(str(error)):
+        # Our own errors may quote the input, and without a cap the words may be a server's.
+        if not isinstance(error, InputError) and limit() and _SIGNS.search(str(error)):
             return True
         error = error.__cause__ or error.__context__
     return False

@@ -291,3 +291,74 @@ def test_the_roots_sampler_weighs_its_trace():
     spans[1].span["parentSpanId"] = spans[0].span["spanId"]
     with jaeger(store(spans)) as address:
         assert [row.estimate for row in estimate("spans", f"jaeger://{address}").rows] == [16]
+
+
+def one_a_second(count):
+    return [span(trace, 1, trace * 1000 * MILLISECOND) for trace in range(1, count + 1)]
+
+
+@pytest.mark.parametrize(
+    "unreadable",
+    [{300}, set(range(1, 301, 2)), set(range(120, 150)), set(range(281, 301))],
+    ids=["one", "half", "a batch", "the newest"],
+)
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_traces_that_the_store_cannot_read_hide_no_others(unreadable, shuffled):
+    spans, draw = one_a_second(300), random.Random(1)
+
+    def skipping(matching, depth):
+        """Jaeger takes them from a Go map of Cassandra's newest index entries."""
+        traces = newest(matching[: 3 * depth], 3 * depth)
+        picked = (draw.sample(traces, len(traces)) if shuffled else traces)[:depth]
+        return [trace for trace in picked if int(trace, 16) not in unreadable]
+
+    with jaeger(store(spans, skipping)) as address:
+        found = read(f"jaeger://{address}?depth=40")
+    assert ids(found) == ids(f for f in spans if int(f.span["traceId"], 16) not in unreadable)
+
+
+def test_a_trace_that_is_skipped_once_hides_no_others():
+    spans, failures = one_a_second(300), [1]
+
+    def flaky(matching, depth):
+        return newest(matching, depth)[failures.pop() if failures else 0 :]
+
+    with jaeger(store(spans, flaky)) as address:
+        assert ids(read(f"jaeger://{address}?depth=40")) == ids(spans)
+
+
+def test_a_store_that_refuses_long_windows():
+    spans, day = traffic(0, traces=30), 86_400_000 * MILLISECOND
+    answer = store(spans)
+
+    def daily_indices(path, query):
+        ends = [
+            parse_time(query.get(f"query.start_time_{end}", "now"), "") for end in ("min", "max")
+        ]
+        if ends[1] - ends[0] > 100 * day:
+            return 500, b'{"error":{"httpCode":500,"message":"elastic: Error 400 (Bad Request)"}}'
+        return answer(path, query)
+
+    with jaeger(daily_indices) as address:
+        with pytest.raises(InputError, match=r"Error 400 .* give --since"):
+            read(f"jaeger://{address}")
+        assert ids(read(f"jaeger://{address}", START - 400 * day, START + 2 * day)) == ids(spans)
+
+
+def test_a_service_that_the_list_lacks_is_searched_too():
+    spans = [span(1, 1, 0, "listed"), span(1, 2, 0, "retired"), span(2, 1, 0, "retired")]
+
+    def answer(path, query):
+        return store(spans if query else spans[:1])(path, query)
+
+    with jaeger(answer) as address:
+        assert ids(read(f"jaeger://{address}")) == ids(spans)
+
+
+def test_a_trace_that_jaeger_cut_is_told():
+    cut = span(1, 1, 0)
+    cut.span["attributes"] = pairs({"@jaeger@warnings": "trace has more than 1 spans, showing"})
+    with jaeger(store([cut])) as address:
+        assert "max_trace_size" in estimate("spans", f"jaeger://{address}").warnings[0]
+        with pytest.raises(InputError, match="max_trace_size"):
+            estimate("spans", f"jaeger://{address}", strict=True)

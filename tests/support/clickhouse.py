@@ -8,7 +8,7 @@ import base64
 import itertools
 import json
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from tempfile import NamedTemporaryFile
@@ -183,6 +183,8 @@ class Server(HTTPServer):
         """The text of each query, and its URL's parameters."""
         self.damage = None
         """Given an answer with spans, returns what to send and whether to end it in good order."""
+        self.rewrite = lambda query, options: (query, options)
+        """What a proxy does to each request."""
 
     def url(self, table_url, scheme="clickhouse"):
         address = f"{self.user}@127.0.0.1:{self.server_port}"
@@ -199,6 +201,7 @@ class _Handler(BaseHTTPRequestHandler):
         if self.headers["Authorization"] != f"Basic {login}":
             refusal = "Code: 516. DB::Exception: Authentication failed. (AUTHENTICATION_FAILED)"
             return self._send(403, refusal.encode(), code=516)
+        query, options = server.rewrite(query, options)
         server.requests.append((query, options))
         try:
             answer = self._answer(query, options)
@@ -228,7 +231,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_header("X-ClickHouse-Exception-Code", code)
         self.end_headers()
         chunk = b"%x\r\n%s\r\n" % (len(body), body) if body else b""
-        self.wfile.write(chunk + b"0\r\n\r\n" * in_good_order)
+        with suppress(ConnectionError):  # The client may have stopped waiting.
+            self.wfile.write(chunk + b"0\r\n\r\n" * in_good_order)
 
     def log_message(self, *_):
         pass

@@ -19,7 +19,6 @@ _WHOLE_ANSWERS = {
     **{f"{stage}_overflow_mode": "throw" for stage in _STAGES},
     "read_overflow_mode_leaf": "throw",
     "timeout_overflow_mode_leaf": "throw",
-    "page": "0",
     "filter": "",
     "additional_result_filter": "",
     "parallel_replicas_count": "0",  # with more, the server reads one replica's share

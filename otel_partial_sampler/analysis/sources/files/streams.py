@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, takewhile
 from typing import Any, BinaryIO
 
 from ....errors import InputError
@@ -24,6 +24,7 @@ HEAD = 1024
 
 _MANY_LINES = 100
 _REMEMBERED_LINES = 4096
+_SKIPPED_AT_ONCE = 32 << 10
 _SLICE = 1024  # zstd's decompressor takes no output limit, but this much gives at most 32 MiB
 
 
@@ -178,6 +179,7 @@ class Lines:
         """The lines and the bytes that have been read."""
         self._blanks = self._repeats = 0
         self._spanless: set[bytes] = set()
+        self._skipped = b""
 
     def read(self) -> bytes:
         """The next line, or many blank ones. Empty at the end."""
@@ -198,22 +200,23 @@ class Lines:
         return self._stream.peek()
 
     def skip_repeats_of(self, line: bytes) -> None:
-        """Takes a line that had no part in any span. Blocks of only such lines are skipped."""
+        """Takes a line that had no part in any span. After many repeats, the next are skipped."""
         if (text := line.removesuffix(b"\n")) not in self._spanless:
             self._repeats = 0
             if len(self._spanless) >= _REMEMBERED_LINES:
                 self._spanless.clear()
             if len(text) <= HEAD:
                 self._spanless.add(text)
-        elif (repeats := self._repeats + 1) < _MANY_LINES:
-            self._repeats = repeats
+        elif self._repeats < _MANY_LINES:
+            self._repeats += 1
         else:
-            block, line_end, _ = self.peek().rpartition(b"\n")
-            if self._spanless.issuperset(lines := block.split(b"\n")) and line_end:
-                self.count += len(lines)
-                self.offset += len(self._stream.read(len(block) + 1))
-            else:
-                self._repeats = -len(lines)  # Look again when this block is over.
+            ahead = self.peek()[:_SKIPPED_AT_ONCE]
+            same_again = 2 * len(self._skipped) > len(ahead) and ahead.startswith(self._skipped)
+            if not same_again:
+                repeats = takewhile(self._spanless.__contains__, ahead.split(b"\n")[:-1])
+                self._skipped = b"\n".join([*repeats, b""])
+            self.count += self._skipped.count(b"\n")
+            self.offset += len(self._stream.read(len(self._skipped)))
 
 
 class _Joined(io.RawIOBase):
