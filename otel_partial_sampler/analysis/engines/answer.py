@@ -27,7 +27,9 @@ class EstimateJob(Job):
             most = self._most_missed(summary)
             lost = summary.losses(log).affecting(measure).at_most
             result.rows[:] = measure.rows_of_nothing(most + round(lost * summary.hidden.heaviest))
-            if most and summary.seen.could_match(measure):
+            # Where no span has a weight, calls are missing for their ancestry, and not by policy.
+            by_ancestry = summary.hidden.heaviest == 1 and summary.hidden.rows[0].gaps
+            if most and not by_ancestry and summary.seen.could_match(measure):
                 result.warnings.append(
                     f"nothing in the sample matches, but up to {format_count(most)} matches may "
                     f"have been dropped: {policy_advice(measure.required)}"
