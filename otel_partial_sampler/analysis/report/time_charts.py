@@ -78,7 +78,7 @@ def duration_chart(over_time: OverTime, percentiles: Sequence[str]) -> TimeChart
         )
 
     levels = {
-        p: [_level(b.statistics[p]) for b in over_time.buckets] for p in reversed(percentiles)
+        p: [_level(b.statistics[p]) for b in over_time.buckets] for p in percentiles
     }
     return _chart(over_time, levels, display.round_seconds, tooltip)
 
