@@ -69,6 +69,14 @@ def test_a_trace_is_called_whole_only_when_that_is_known(case, tmp_path):
     assert len(as_json("traces", path, "--whole")["traces"]) == is_listed
 
 
+def test_no_trace_is_called_whole_in_an_input_that_is_cut_off(tmp_path):
+    path = write(tmp_path / "spans.jsonl", [entry(), child()])
+    with open(path, "a") as file:
+        file.write('{"resourceSpans":[{"resource":{')
+    assert NO_SIGN in command("traces", path, "--id", "1")[1]
+    assert [trace["whole"] for trace in as_json("traces", path)["traces"]] == [None]
+
+
 class Fleet:
     """Random requests through three services, with queries, calls, queued tasks and failures."""
 
@@ -117,3 +125,19 @@ def test_no_claim_about_a_sampled_trace_is_false(tmp_path):
         assert (lacking > 0) == bool(trace["missing"] or trace["unanswered_calls"]), trace
     for trace in as_json("traces", path, "--whole", "--top", 1000)["traces"]:
         assert trace["spans"] == fleet.started[trace["trace_id"]], trace
+
+
+def test_no_trace_is_called_whole_once_spans_were_lost_after_sampling(tmp_path):
+    fleet = Fleet(["1,whole=600/min"] * 3)
+    for _ in range(300):
+        fleet.now += 1
+        fleet.run(0, SpanKind.SERVER, Context())
+    spans, page = fleet.exported.get_finished_spans(), tmp_path / "report.html"
+    for arrived in (spans, spans[: len(spans) // 3] + spans[len(spans) // 2 :]):
+        path, is_whole = export(tmp_path / "spans.jsonl", arrived), arrived is spans
+        listed = as_json("traces", path)
+        shown = as_json("traces", path, "--id", listed["traces"][0]["trace_id"])
+        assert listed["traces"][0]["whole"] is shown["trace"]["whole"] is (is_whole or None)
+        assert any("got lost" in warning for warning in shown["warnings"]) != is_whole
+        command("report", path, "-o", page)
+        assert (WHOLE in page.read_text("utf-8")) == is_whole

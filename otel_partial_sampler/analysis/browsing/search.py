@@ -1,6 +1,7 @@
 """Picks traces from an input: the first few in some order, or one by its id."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -11,13 +12,15 @@ import pyarrow.compute as pc
 from ...errors import InputError
 from ..diagnostics.unmatched_filters import FilterMatches
 from ..engines import local
+from ..engines.shuffle import regrouped
 from ..measures import Traces
 from ..model.arrays import Array, factorize, to_numpy
-from ..model.table import Wanted
+from ..model.table import Wanted, schema
 from ..model.times import TimeRange
 from ..query.selection import Selection
 from ..sources import SpanReader
 from ..traces.trace_batch import TraceBatch
+from .losses import LossCheck
 from .summaries import TraceSummary, assured_randomness, extents, summaries
 from .trees import Trees, turns
 from .wholeness import Verdict, Wholeness, find_wholeness
@@ -56,10 +59,11 @@ class Search:
     def attributes(self) -> list[str]:
         return Traces(self.selection).attributes
 
-    def run(self, reader: SpanReader, wanted: Wanted) -> Listing:
+    def run(self, reader: SpanReader, wanted: Wanted, losses: LossCheck) -> Listing:
         measure, seen, listing = Traces(self.selection), FilterMatches(), Listing()
         for table in local.tables(reader, wanted, self.selection.times):
             traces = TraceBatch(table, wanted.attributes)
+            losses.add(traces)
             seen.add(FilterMatches.in_traces(traces, [measure]))
             if not (matching := self.selection.matches(traces)).any():
                 continue
@@ -68,6 +72,8 @@ class Search:
             listing.matches = self._best_among([*listing.matches, *matches])
             if matches and matches[0] is listing.matches[0]:
                 listing.first_spans = spans_of(matches[0].trace.trace_id, table)
+        all_arrived = losses.all_arrived
+        listing.matches = [m._replace(trace=m.trace.given(all_arrived)) for m in listing.matches]
         listing.warnings = [*seen.warnings(measure)]
         if self.only_whole and not listing.warnings:
             listing.warnings = _doubts(listing)
@@ -135,7 +141,9 @@ def spans_of(trace_id: str, table: pa.Table) -> pa.Table:
     return table.filter(pc.equal(table["trace_id"], trace_id))
 
 
-def find_by_id(reader: SpanReader, trace_id: str, wanted: Wanted, times: TimeRange) -> pa.Table:
+def find_by_id(
+    reader: SpanReader, trace_id: str, wanted: Wanted, times: TimeRange, losses: LossCheck
+) -> pa.Table:
     """The span table of the trace whose id is or begins so.
 
     `times` says where to look, which spares a server much. The trace comes with all that it has.
@@ -144,10 +152,16 @@ def find_by_id(reader: SpanReader, trace_id: str, wanted: Wanted, times: TimeRan
     if not re.fullmatch("[0-9a-f]{1,32}", digits):
         raise InputError(f"'{trace_id}' is no trace id: it has up to 32 hex digits")
     pattern = f"^(0{{16,}})?{digits}|^{digits:0>32}"  # Jaeger leaves out leading zeros
-    table = pa.Table.from_batches(
-        batch.filter(pc.match_substring_regex(batch["trace_id"], pattern))
-        for batch in reader.batches(wanted, times)
-    )
+    matching = []
+
+    def noting_matches() -> Iterator[pa.RecordBatch]:
+        for batch in reader.batches(wanted, times):
+            matching.append(batch.filter(pc.match_substring_regex(batch["trace_id"], pattern)))
+            yield batch.select(schema().names)
+
+    for part in regrouped(noting_matches()):
+        losses.add(TraceBatch(part))
+    table = pa.Table.from_batches(matching)
     within = np.broadcast_to(times.holds(table["start"].to_numpy()), len(table))
     found = pc.unique(table["trace_id"].filter(within)).to_pylist()
     if not found:

@@ -37,6 +37,10 @@ class TraceSummary(NamedTuple):
     def trace_index(self) -> int:
         return index_of(self.randomness)
 
+    def given(self, all_arrived: bool) -> "TraceSummary":
+        """No trace is known to be whole in an input that lost spans after they were sampled."""
+        return self if all_arrived else self._replace(verdict=max(self.verdict, Verdict.NO_SIGN))
+
     @property
     def duration(self) -> float:
         return (self.end - self.start) / 1e9

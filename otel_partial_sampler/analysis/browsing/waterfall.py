@@ -64,11 +64,11 @@ class Line(NamedTuple):
 class Waterfall:
     """`spans` is the span table of one trace, with the columns of `wanted_to_draw`."""
 
-    def __init__(self, spans: pa.Table, attributes: Sequence[str]) -> None:
+    def __init__(self, spans: pa.Table, attributes: Sequence[str], all_arrived: bool) -> None:
         self._traces = TraceBatch(spans.combine_chunks(), attributes)
         self._trees = Trees(self._traces)
         self._wholeness = find_wholeness(self._trees)
-        (self.trace,) = summaries(self._trees, self._wholeness, np.arange(1))
+        self.trace = summaries(self._trees, self._wholeness, np.arange(1))[0].given(all_arrived)
 
     @property
     def contents(self) -> str:

@@ -24,6 +24,8 @@ class ReadLog:
         """Some of the input is a saved answer of a backend, with only the traces asked for."""
         self.first_without_zone: str | None = None
         """The place of the first time that names no zone."""
+        self.lacks_spans = False
+        """Something was cut off or left out."""
         self.progress = progress
         self._done = self._total = 0
         self._warnings: dict[str, str] = {}
@@ -43,12 +45,14 @@ class ReadLog:
         if self.strict:
             raise InputError(f"{place}: {what} is cut off")
         self.cut_off_count += 1
+        self.lacks_spans = True
         self.warn(place, f"{what} is cut off, and was skipped")
 
     def incomplete(self, place: str, problem: str, note: str) -> None:
         """For spans that are known to be missing. A refusal has only the problem."""
         if self.strict:
             raise InputError(f"{place}: {problem}")
+        self.lacks_spans = True
         self.warn(place, f"{problem}; {note}")
 
     def passed_over(self, place: str) -> None:
@@ -76,6 +80,7 @@ class ReadLog:
         self.cut_off_count += other.cut_off_count
         self.has_search_results |= other.has_search_results
         self.first_without_zone = self.first_without_zone or other.first_without_zone
+        self.lacks_spans |= other.lacks_spans
         self._unlisted += other._unlisted
         for key, text in other._warnings.items():
             self._keep(key, text)

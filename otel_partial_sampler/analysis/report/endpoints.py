@@ -70,10 +70,13 @@ class Example:
     spans: pa.Table
     """Those of this trace, and of others that were chosen along with it."""
     wanted: Wanted
+    all_arrived: bool = True
+    """The input is not known to have lost any span."""
 
     @cached_property
     def waterfall(self) -> Waterfall:
-        return Waterfall(spans_of(self.trace_id, self.spans), self.wanted.attributes)
+        spans = spans_of(self.trace_id, self.spans)
+        return Waterfall(spans, self.wanted.attributes, all_arrived=self.all_arrived)
 
     @property
     def is_whole(self) -> bool:

@@ -120,10 +120,14 @@ def survey(reader: SpanReader, selection: Selection, assume_probability: str | N
     for statistics in found["over time"]:
         buckets[_name_of(statistics)].append(_as_bucket(statistics))
 
+    all_arrived = not (results[0].input.lost or reader.log.lacks_spans)
+
     def endpoint(statistics: Statistics) -> Endpoint:
         name = _name_of(statistics)
         over_time = _during(traffic, endpoint_seconds, buckets.get(name, []))
-        return Endpoint(name, statistics, over_time, examples.found.get(name, {}))
+        own = examples.found.get(name, {}).items()
+        shown = {purpose: replace(example, all_arrived=all_arrived) for purpose, example in own}
+        return Endpoint(name, statistics, over_time, examples=shown)
 
     return Survey(
         input=results[0].input,

@@ -77,9 +77,7 @@ def duration_chart(over_time: OverTime, percentiles: Sequence[str]) -> TimeChart
             f"{p} {_spelled(bucket.statistics[p], display.seconds)}" for p in percentiles
         )
 
-    levels = {
-        p: [_level(b.statistics[p]) for b in over_time.buckets] for p in percentiles
-    }
+    levels = {p: [_level(b.statistics[p]) for b in over_time.buckets] for p in percentiles}
     return _chart(over_time, levels, display.round_seconds, tooltip)
 
 

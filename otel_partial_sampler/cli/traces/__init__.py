@@ -74,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ...analysis.browsing.attributes import wanted_to_draw, wanted_to_list
+    from ...analysis.browsing.losses import LossCheck
     from ...analysis.browsing.search import Search, find_by_id
     from ...analysis.browsing.waterfall import Waterfall
     from ...analysis.query.selection import Selection
@@ -93,12 +94,14 @@ def run(arguments: argparse.Namespace) -> None:
 
     with show_progress() as progress:
         reader = SpanReader(arguments.paths, arguments.strict, progress)
+        losses = LossCheck(reader.log, selection.times)
         if arguments.id is None:
-            listing = search.run(reader, wanted)
-            spans, warnings = listing.first_spans, reader.log.warnings + listing.warnings
+            listing = search.run(reader, wanted, losses)
+            spans, warnings = listing.first_spans, listing.warnings
         else:
-            spans = find_by_id(reader, arguments.id, wanted, selection.times)
-            warnings = reader.log.warnings
+            spans = find_by_id(reader, arguments.id, wanted, selection.times, losses)
+            warnings = []
+    warnings = [*reader.log.warnings, *losses.warnings, *warnings]
 
     if not draws:
         _print_listing(listing, arguments, warnings)
@@ -106,7 +109,8 @@ def run(arguments: argparse.Namespace) -> None:
         output.print_warnings(warnings)
         raise InputError("no kept trace matches, so there is none to open")
     else:
-        _print_trace(Waterfall(spans, wanted.attributes), arguments, warnings)
+        waterfall = Waterfall(spans, wanted.attributes, all_arrived=losses.all_arrived)
+        _print_trace(waterfall, arguments, warnings)
     output.print_warnings(warnings)
 
 
