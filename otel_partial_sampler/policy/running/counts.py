@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Hashable, MutableMapping, MutableSequence
+from collections.abc import Hashable, MutableMapping, MutableSequence, Sequence
 from math import exp
 from typing import NamedTuple
 from zlib import crc32
@@ -18,7 +18,8 @@ FORGOTTEN = 0.5
 _STARTED_AT, _LAST_READ, _HEADER = range(3)
 _CHECKSUM, _APPEARED_AT, _COUNTED_AT, _COUNT, _RECORD = range(5)
 _PROBES = 8
-CELLS = _HEADER + _RECORD * (MAX_KEYS + POOLS)
+_FIRST_POOL = _HEADER + _RECORD * MAX_KEYS
+CELLS = _FIRST_POOL + _RECORD * POOLS
 
 
 class KeyCount(NamedTuple):
@@ -118,7 +119,9 @@ class CountTable(Counts):
         first = _HEADER + _RECORD * (checksum % MAX_KEYS)
         if cells[first + _CHECKSUM] == checksum:
             return first
-        places = [_HEADER + _RECORD * ((checksum + n) % MAX_KEYS) for n in range(_PROBES)]
+        places: Sequence[int] = range(first, first + _RECORD * _PROBES, _RECORD)
+        if places[-1] >= _FIRST_POOL:
+            places = [_HEADER + _RECORD * ((checksum + n) % MAX_KEYS) for n in range(_PROBES)]
         for record in places:
             if cells[record + _CHECKSUM] == checksum:
                 return record
@@ -126,7 +129,7 @@ class CountTable(Counts):
             if self._count(record, now) < FORGOTTEN:
                 cells[record + _CHECKSUM] = checksum
                 return record
-        return _HEADER + _RECORD * (MAX_KEYS + checksum % POOLS)
+        return _FIRST_POOL + _RECORD * (checksum % POOLS)
 
     def _count(self, record: int, now: float) -> float:
         return self._cells[record + _COUNT] * self.left(now - self._cells[record + _COUNTED_AT])

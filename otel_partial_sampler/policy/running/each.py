@@ -30,6 +30,7 @@ _LEAST_EXTRA_ALLOWANCE = 1.0
 burst is sampled by the spans' own probability, so a second span would only cost budget."""
 _SHORTEST_MEMORY = 1.0  # seconds, which applies above 20/s
 _REVIEW = 1 / 16  # A probability is worked out again when the count has grown by this part.
+_FLEET_REVIEW = 1 / 64  # Other processes do not see spans that wait, and would keep 3% too many.
 _NEAR = 0.2
 """A probability within 2^0.2, or 15%, of a power of 1/2 becomes that power. A mix of two powers
 adds variance: this lowered the mean error on the OpenTelemetry Demo by 1 to 2%."""
@@ -97,8 +98,8 @@ class Each:
 
         if len(self._reviews) >= MAX_KEYS:
             self._reviews = {}
-        review = _LastReview(room, own_spans * _REVIEW, now, now + counts.fresh_for)
-        self._reviews[hash(key)] = review
+        most = own_spans * (_FLEET_REVIEW if counts.lags else _REVIEW)
+        self._reviews[hash(key)] = _LastReview(room, most, now, now + counts.fresh_for)
         return room
 
 
