@@ -55,6 +55,11 @@ CASES = {
     "a boost": ([entry("error", BOOSTED), child(state=BOOSTED)], NO_SIGN, True),
     "chance": ([child(1, 0, "ot=th:8")], NO_SIGN, False),
     "dropped leaves": ([entry(), child(state=KEPT + ";dr:4")], "At least 4 spans", False),
+    "boosted after its root ended": (
+        [entry("error", BOOSTED + ";dr:1"), child(state=BOOSTED, start=5)],
+        NO_SIGN,
+        True,
+    ),
     "one lost parent": ([entry(), child(3, 9), child(4, 9)], "At least 1 span is", False),
     "two lost parents": ([entry(), child(3, 8), child(4, 9)], "At least 2 spans", False),
 }

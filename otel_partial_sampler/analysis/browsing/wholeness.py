@@ -58,11 +58,12 @@ def find_wholeness(trees: Trees) -> Wholeness:
     unanswered = calls & ~trees.has_child_among(np.ones(len(traces), bool))
 
     under_floor = entry | (passing_over(trees.parent, ~entry) != NONE) if entry.any() else entry
+    floor_ended = begins_segment | traces.states.column(lambda s: s.dropped > 0)
     verdict = np.select(
         [
             missing > 0,
             trees.count(unanswered | called_from_outside) > 0,
-            trees.count(~under_floor | begins_segment) > 0,
+            trees.count(~under_floor | floor_ended) > 0,
         ],
         [Verdict.MISSING, Verdict.OPEN_ENDS, Verdict.NO_SIGN],
         Verdict.WHOLE,
@@ -82,7 +83,7 @@ def find_wholeness(trees: Trees) -> Wholeness:
 def _least_missing(trees: Trees, under_gap: Array) -> Array:
     """Each kind of sign may count the same spans as the others, so the greatest count holds."""
     traces, count = trees.traces, len(trees.traces.trace_ids)
-    dropped = np.bincount(traces.trace, traces.states.column(lambda s: s.dropped, np.int64), count)
+    dropped = np.bincount(traces.trace, _dropped_under(trees), count)
 
     rows = np.flatnonzero(under_gap)
     trace = traces.trace[rows]
@@ -103,6 +104,19 @@ def _least_missing(trees: Trees, under_gap: Array) -> Array:
     least = np.maximum(under_one["length_max"], under_one["real_parent_count_distinct"])
     in_gaps = np.bincount(to_numpy(under_one["trace"]), least, count)
     return np.asarray(np.maximum(dropped, in_gaps), np.int64)
+
+
+def _dropped_under(trees: Trees) -> Array:
+    """Each local root's `dr`, less the spans that outlived the root and were then boosted."""
+    traces = trees.traces
+    dropped = traces.states.column(lambda s: s.dropped, np.int64)
+    if not dropped.any():
+        return dropped
+    root = passing_over(trees.parent, dropped == 0)
+    service, end = traces.codes("service")[0], traces.numbers("end")
+    kept_later = np.isinf(traces.start_weight) & (end >= end[root]) & (service == service[root])
+    under = np.bincount(root[kept_later & (root != NONE)], minlength=len(traces))
+    return np.asarray(np.maximum(dropped - under, 0))
 
 
 def _should_be_answered(trees: Trees, calls: Array, unanswered: Array) -> Array:
