@@ -20,7 +20,7 @@ WITH stored AS (
     [if(mapContains(SpanAttributes, 'SampleRate'), toString(SpanAttributes['SampleRate']), NULL), if(mapContains(SpanAttributes, '_MS.sampleRate'), toString(SpanAttributes['_MS.sampleRate']), NULL)] AS span_rates,
     [if(mapContains(ResourceAttributes, 'SampleRate'), toString(ResourceAttributes['SampleRate']), NULL), if(mapContains(ResourceAttributes, '_MS.sampleRate'), toString(ResourceAttributes['_MS.sampleRate']), NULL)] AS resource_rates,
     if(arrayAll(t -> t IS NULL, span_rates), resource_rates, span_rates) AS rates,
-    if(trace_state LIKE '%th:%', NULL, arrayFirst(w -> ifNull(w, 0) BETWEEN 1 AND 0x100000000000000, [toFloat64OrNull(rates[1]), 100 / toFloat64OrNull(rates[2])])) AS sample_rate
+    arrayFirst(w -> ifNull(w, 0) BETWEEN 1 AND 0x100000000000000, [toFloat64OrNull(rates[1]), 100 / toFloat64OrNull(rates[2])]) AS sample_rate
   FROM `otel_traces`
   WHERE $__timeFilter(Timestamp)
 ),
@@ -46,8 +46,12 @@ weighed AS (
     multiIf(rv IS NULL AND ot LIKE '%;rv:%', NULL, ot NOT LIKE '%;th:%', p, th = written, coalesce(p, th), th) AS threshold,
     reinterpretAsInt64(reverse(unhex(rightPad(right(trace_id, 14), 14, '0')))) AS id_bits,
     coalesce(rv, never - bitShiftRight(never, if(r > 56, 56, r)) + bitAnd(id_bits, bitShiftRight(never - 1, r + 1)), id_bits) AS randomness,
-    coalesce(never / (never - threshold), sample_rate) AS known_weight,
-    coalesce(known_weight, 1.0) AS weight
+    -- A later stage wrote th on a span whose weight its sampler did not know.
+    extract(toLowCardinality(arrayFirst(e -> match(e, '^[ \\t]*pts='), splitByChar(',', if(match(trace_state, 'pts=r:[0-9]+;[pt]:'), '', trace_state)))), '=(.*[^ \\t])') AS bare_pts,
+    threshold IS NOT NULL AND p IS NULL AND bare_pts NOT LIKE '%;b:%' AND match(concat(bare_pts, ','), '^r:(5[0-6]|[1-4]?[0-9])(,|(;a:[0-9a-f]{16})?;d:[1-9]|;[a-z][a-z0-9]+:)') AS unknown_at_first,
+    never / (never - threshold) AS by_threshold,
+    if(unknown_at_first, NULL, coalesce(by_threshold, sample_rate)) AS known_weight,
+    coalesce(known_weight, 1.0 * ifNull(by_threshold, 1)) AS weight
   FROM entries
 ),
 repeats AS (

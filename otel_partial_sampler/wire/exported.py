@@ -12,7 +12,7 @@ from .draws import NO_SIGNS, DrawSigns, parse_signs
 from .ot import parse_ot
 from .pts import Pts, parse_pts
 from .stamp import has_stamp
-from .threshold import BITS, NEVER, THRESHOLDS
+from .threshold import BITS, NEVER, THRESHOLDS, probability_of
 from .tracestate import parse_exported
 
 ATTRIBUTE_WEIGHT = "pts.weight"
@@ -83,6 +83,10 @@ class Sampling(NamedTuple):
     """Its policy has `unusual`, so failed and slow spans like it were likely to be kept."""
     signs: DrawSigns = NO_SIGNS
     """What its sampler noticed of a shared or skewed randomness."""
+    later_threshold: int = 0
+    """What a later stage wrote on a span of unknown weight. It tells only of that stage."""
+    contradicted: bool = False
+    """An attribute gives another weight than the threshold, as behind a proxy that samples."""
 
     @property
     def bridges(self) -> bool:
@@ -95,12 +99,20 @@ def read_sampling(tracestate: str) -> Sampling:
     entries = parse_exported(tracestate)
     pts = parse_pts(entries.get("pts", ""))
     ot = parse_ot(entries.get("ot", ""))
-    sampling = _sampling_of(pts, ot.threshold_since(pts.threshold if pts else None))
-    if sampling.threshold is None and (
-        weight := parse_weight(SAMPLE_RATE, entries.get(ATTRIBUTE_WEIGHT))
-    ):
+    threshold = ot.threshold_since(pts.threshold if pts else None)
+    weight = parse_weight(SAMPLE_RATE, entries.get(ATTRIBUTE_WEIGHT))
+    if threshold is None and weight:
         threshold = NEVER - round(NEVER / weight)
         return Sampling(Origin.PLAIN, threshold, threshold, by_attribute=True)
+    if pts and _has_unknown_weight(pts) and ot.archived_threshold is None:
+        # A Collector takes a missing `th` for `th:0`, and writes what it makes of that.
+        sampling = _sampling_of(pts, None)
+        if threshold:
+            sampling = _resampled(sampling)._replace(later_threshold=threshold)
+    else:
+        sampling = _sampling_of(pts, threshold)
+    if threshold is not None and weight:
+        sampling = sampling._replace(contradicted=_contradicts(weight, threshold, pts))
     if sampling.origin in (Origin.OURS, Origin.RESAMPLED):
         sampling = sampling._replace(signs=parse_signs(entries["pts"]))
     if pts is not None and has_stamp(entries["pts"]):
@@ -122,7 +134,6 @@ def _sampling_of(pts: Pts | None, threshold: int | None) -> Sampling:
         above = pts.ancestor, pts.skipped + 1, direct
         return Sampling(Origin.RELAYED, threshold, exported_at, *above, in_segment=pts.in_segment)
 
-    written = min((t for t in (pts.threshold, pts.boost) if t is not None), default=0)
     start_threshold = max(exported_at, _start_threshold(pts))
     unboosted = None if pts.boost is None else pts.threshold
     ours = Sampling(
@@ -141,11 +152,33 @@ def _sampling_of(pts: Pts | None, threshold: int | None) -> Sampling:
         before_floor=pts.before_floor,
         judged=pts.judged,
     )
-    if exported_at <= written:
-        return ours
+    return ours if exported_at <= _written(pts) else _resampled(ours)
+
+
+def _written(pts: Pts) -> int:
+    """The threshold with which our sampler exported the span."""
+    return min((t for t in (pts.threshold, pts.boost) if t is not None), default=0)
+
+
+def _resampled(ours: Sampling) -> Sampling:
     # The later stage removes ancestors and mends nothing. Ancestry over a dropped span then
     # shows at some R, breaks at a higher one and shows again, which no estimator can weigh.
-    return ours._replace(origin=Origin.RESAMPLED, ancestor=pts.ancestor if direct else None)
+    return ours._replace(origin=Origin.RESAMPLED, ancestor=ours.ancestor if ours.direct else None)
+
+
+def _has_unknown_weight(pts: Pts) -> bool:
+    """Whether our sampler followed a caller's flag, which came without a threshold."""
+    return pts.threshold is None and pts.boost is None and not pts.names_its_writer
+
+
+def _contradicts(weight: float, threshold: int, pts: Pts | None) -> bool:
+    """An attribute may be rounded, or left as it was by a stage that raised the threshold.
+
+    A weight of 1 is what a stage writes that drops nothing.
+    """
+    thresholds = threshold, min(threshold, _written(pts)) if pts else threshold
+    weights = (1 / probability_of(each) for each in thresholds if each < NEVER)
+    return weight > 1 and all(abs(weight - each) >= max(0.99, each / 100) for each in weights)
 
 
 def _is_relayed(pts: Pts, threshold: int | None) -> bool:

@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 MARKER = ";sn:"
 NUMBERS = 1 << 24
 """A series ends when it has used so many."""
+EARLIER_FROM = NUMBERS // 2
 
 _MILLISECONDS = (0, 0.06, 0.25, 1, 4, 16, 64, 250, 500, 1e3, 2e3, 4e3, 8e3, 16e3, 32e3, 64e3)
 LAGS = tuple(round(lag * 1e6) for lag in _MILLISECONDS)

@@ -12,6 +12,7 @@ from tests.support.jobs import export
 from tests.support.sdk import Service
 
 SAID = "their weight is from the attribute"
+DISAGREES = "had a SampleRate or _MS.sampleRate that disagrees"
 
 
 def weighted(number, attributes, **fields):
@@ -51,6 +52,7 @@ def test_every_format_gives_the_weights(ask, format):
     result = ask(records, write=WRITERS[format])
     assert total(result) == pytest.approx(12 + 10 + 8 + 100 + 2 + 2.5)
     assert said(result, f"4 spans (cart) had no sampling threshold, so {SAID}")
+    assert said(result, f"1 span (cart) {DISAGREES}")
     assert result.input.unweighted == 0
 
 
@@ -132,6 +134,47 @@ def test_our_spans_count_exactly_after_losing_their_tracestate(tmp_path, attribu
         assert total(result) == truth
         (warning,) = result.warnings
         assert SAID in warning
+
+
+@pytest.mark.parametrize("format", WRITERS)
+def test_an_attribute_that_contradicts_the_threshold_is_named_and_no_row_is_exact(ask, format):
+    records = [weighted(n, {"SampleRate": 4}, traceState="ot=th:0") for n in range(1, 4)]
+    for options in ({}, {"assume_probability": "1/2"}):
+        result = ask(records, write=WRITERS[format], **options)
+        assert said(result, f"3 spans (cart) {DISAGREES}")
+        assert total(result) == 3 < result.rows[0].high
+
+
+@pytest.mark.parametrize(
+    ("tracestate", "attributes", "disagrees"),
+    [
+        ("ot=th:8,pts=r:9;p:1", {"SampleRate": 8}, True),  # a proxy multiplied it
+        ("ot=th:e,pts=r:9;p:3", {"SampleRate": 4}, True),  # or wrote only its own rate
+        ("ot=th:8", {"_MS.sampleRate": 10.0}, True),
+        ("ot=th:0,pts=r:9;p:0", {"SampleRate": 2}, True),
+        ("ot=th:e,pts=r:9;p:1", {"SampleRate": 2}, False),  # a Collector raised the threshold
+        ("ot=th:0,pts=r:9;p:3;b:0", {"SampleRate": 1}, False),
+        ("ot=th:e", {"SampleRate": 1}, False),
+        ("ot=th:b333", {"SampleRate": 3}, False),  # 3.33, rounded either way
+        ("ot=th:b333", {"SampleRate": 4}, False),
+        ("ot=th:e666", {"_MS.sampleRate": 10.0}, False),
+    ],
+)
+def test_which_attributes_contradict_a_threshold(ask, tracestate, attributes, disagrees):
+    assert said(ask([weighted(1, attributes, traceState=tracestate)]), DISAGREES) == disagrees
+
+
+def test_a_proxy_that_samples_our_spans_again_and_multiplies_the_attribute(tmp_path):
+    service = Service("1/2,weight_attribute=SampleRate")
+    for _ in range(800):
+        service.start().end()
+    path = export(tmp_path / "spans.jsonl", service.spans)
+    assert estimate("spans", path).warnings == []
+    export(path, service.spans[::4])
+    path.write_text(path.read_text().replace('"intValue":"2"', '"intValue":"8"'))
+    result = estimate("spans", path)
+    assert said(result, DISAGREES)
+    assert result.rows[0].low < 800 < result.rows[0].high
 
 
 def without_tracestate(fields):

@@ -97,9 +97,12 @@ def test_pts_reads_back_whatever_later_versions_append(pts):
 
 
 @given(thresholds, st.none() | ptses, entries, st.sampled_from(["", "Broken,", "=,,"]))
-def test_th_alone_gives_the_weight(threshold, pts, others, broken):
+def test_th_alone_gives_the_weight_unless_our_sampler_knew_none(threshold, pts, others, broken):
     ours = [f"ot={format_ot(EMPTY, threshold)}", *([f"pts={format_pts(*pts)}"] if pts else [])]
     sampling = read_sampling(broken + ",".join([*map("=".join, others.items()), *ours]))
     assert sampling == read_sampling(",".join(reversed(ours)))
-    assert sampling.threshold == threshold
+    if pts and pts.threshold is None and pts.boost is None and not pts.names_its_writer:
+        assert (sampling.threshold, sampling.later_threshold) == (None, threshold)
+    else:
+        assert sampling.threshold == threshold
     assert (sampling.origin is Origin.PLAIN) == (pts is None)

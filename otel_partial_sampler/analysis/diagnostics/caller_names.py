@@ -12,19 +12,16 @@ import numpy as np
 
 from ...wire.stamp import hash_of, label_of
 from ..model.arrays import Array
-from ..model.table import KINDS
 from ..query.conditions import CALLER, values_of
 from ..query.selection import Group
 from ..traces.chains import NONE
 from ..traces.trace_batch import TraceBatch
-from .data_quality import Check
+from .data_quality import RECEIVING, Check
 from .question import Question
-
-_RECEIVING = [KINDS.index("server"), KINDS.index("consumer")]
 
 
 def _called_by_unknown(traces: TraceBatch) -> Array:
-    lost_parent = (traces.ancestry.skipped > 0) & np.isin(traces.numbers("kind"), _RECEIVING)
+    lost_parent = (traces.ancestry.skipped > 0) & np.isin(traces.numbers("kind"), RECEIVING)
     known = (traces.calling_service != NONE) | traces.attribute(CALLER).is_valid().to_numpy()
     return np.asarray((lost_parent | traces.under_another_service) & ~known)
 

@@ -12,9 +12,12 @@ from ...text import counted, listed
 from ...wire.exported import Origin
 from ...wire.threshold import NEVER
 from ..model.arrays import Array
+from ..model.table import KINDS
 from ..traces.chains import NONE
 from ..traces.trace_batch import TraceBatch
 
+RECEIVING = [KINDS.index("server"), KINDS.index("consumer")]
+_SENDING = [KINDS.index("client"), KINDS.index("producer")]
 _SERVICES_NAMED = 3
 _Measure = TypeVar("_Measure")
 
@@ -54,6 +57,10 @@ def _unweighted(traces: TraceBatch) -> Array:
 
 def _by_attribute(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.by_attribute)
+
+
+def _contradicted(traces: TraceBatch) -> Array:
+    return traces.states.column(lambda s: s.contradicted)
 
 
 def _sampled_by_attribute(traces: TraceBatch) -> Array:
@@ -130,6 +137,16 @@ def _dangling(traces: TraceBatch) -> Array:
     return np.asarray(ancestry.dangling | cut_off & traces.in_segment_with(roots))
 
 
+def _behind_unexported_hop(traces: TraceBatch) -> Array:
+    """Marks the spans whose parent is missing, though a call in their trace has no callee."""
+    found = traces.ancestry.dangling & np.isin(traces.numbers("kind"), RECEIVING)
+    if not found.any():
+        return np.asarray(found)
+    unanswered = np.isin(traces.numbers("kind"), _SENDING)
+    unanswered[traces.ancestry.parent[traces.ancestry.parent != NONE]] = False
+    return np.asarray(found & traces.in_any(unanswered))
+
+
 def _kept_together_by_chance(traces: TraceBatch) -> Array:
     """Such a pair shows with the product of two probabilities, and is weighed by the lower."""
     if not traces.segments.later.any():
@@ -156,6 +173,12 @@ WEIGHT_CHECKS = (
         _by_attribute,
         "had no sampling threshold, so their weight is from the attribute SampleRate or "
         "_MS.sampleRate: counts are too low if a later stage sampled them again",
+    ),
+    Check(
+        _contradicted,
+        "had a SampleRate or _MS.sampleRate that disagrees with their threshold, and count by the "
+        "threshold: if a proxy such as Refinery sampled them again, counts are too low, so "
+        "estimate from before that stage",
     ),
     Check(
         _weighted_and_not,
@@ -204,6 +227,12 @@ ANCESTRY_CHECKS = (
         _bridged_too_far,
         "came from another sampler that kept them less often than their parents: ancestry skips "
         "those parents when such a span is dropped, so calls from them and depths may be off",
+    ),
+    Check(
+        _behind_unexported_hop,
+        "seem to have been called through a proxy or a platform, such as Cloud Run, that puts a "
+        "span of its own in between and does not export it here: calls across that hop are "
+        "missing, so add its spans to the input",
     ),
     Check(
         _dangling,

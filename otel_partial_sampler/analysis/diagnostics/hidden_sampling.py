@@ -180,11 +180,12 @@ class HiddenSampling:
     @classmethod
     def in_traces(cls, traces: TraceBatch, measures: Sequence[Question]) -> "HiddenSampling":
         followed = traces.states.column(lambda s: s.origin is Origin.OURS and s.threshold is None)
+        contradicted = traces.states.column(lambda s: s.contradicted)
         unboosted = traces.states.column(lambda s: _weight_of(s.unboosted), float)
         dropped, lost = _dropped_spans(traces)
         return cls(
             float(max(traces.weight.max(), unboosted.max())),
-            _services(traces, (traces.start_weight > 1) | followed),
+            _services(traces, (traces.start_weight > 1) | followed | contradicted),
             _services(traces, traces.states.column(lambda s: s.rounded_up)),
             dropped,
             _heaviest_by_service(traces, traces.numbers("status") == ERROR),

@@ -17,7 +17,6 @@ that has gaps elsewhere too.
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ import pyarrow as pa
 
 from ...text import counted, format_share, listed
 from ...wire.exported import Origin
+from ...wire.serial import EARLIER_FROM
 from ..model.arrays import Array, factorize, run_starts, to_numpy
 from ..model.times import SECOND, TimeRange
 from ..query.selection import Group, Selection
@@ -38,7 +38,9 @@ _LONGEST_DELAY = 60 * SECOND
 """By how much one batch may overtake another. A tail sampler holds a trace for 30 s by default."""
 _RESAMPLED_UNSEEN = 10
 """A stage that keeps 1 in n may drop this many times n spans of a service, and keep none."""
-_INTACT = 1 << LEAST_BITS
+_SPANS_REORDERED = 48
+_SPANS_OF_LONG_TRACE = 50
+"""An input of a few traces this long is no window of whole traces, or nothing could be checked."""
 _SERVICES_NAMED = 3
 
 _Blocks = Mapping[str, Array]
@@ -79,7 +81,8 @@ class Losses(dict[str, Loss]):
         at_most[None] = self.at_most
         services = (measure.service_of(g) if measure.counts_spans else None for g in groups)
         lost = np.array([at_most.get(service, 0) for service in services], float)
-        return missed._replace(dropped=missed.dropped + lost * missed.weight)
+        # What the lost spans stood for is itself uncertain, so it is allowed for twice.
+        return missed._replace(dropped=missed.dropped + lost * (2 * missed.weight - 1))
 
     def problem(self) -> str:
         worst_first = sorted(self, key=lambda name: (-self[name].spans, name))
@@ -147,10 +150,8 @@ class _Gaps(NamedTuple):
 
     missing: Array
     arrived: Array
-    first: Array
-    """The number of the span before the gap."""
-    last: Array
-    """That of the span after it."""
+    exported: Array
+    """About when the missing spans were exported: the latest start up to there."""
     earliest: Array
     """No missing span started before this."""
     latest: Array
@@ -164,65 +165,80 @@ class _Gaps(NamedTuple):
         first, last, spans, lag = (blocks[n] for n in ("first", "last", "spans", "worst_lag"))
         # Processes that are restored from one snapshot repeat each other's numbers.
         holes = (last - first + 1 - spans).clip(min=0)
-        started = np.maximum.accumulate(blocks["latest"])[:-1]
-        reach = np.minimum.accumulate(blocks["least_reach"][::-1])[::-1][1:]
+        started = np.maximum.accumulate(blocks["latest"])
+        reach = np.minimum.accumulate(blocks["least_reach"][::-1])[::-1]
         started_within, reach_within = blocks["earliest"].copy(), blocks["greatest_reach"].copy()
-        started_within[1:] = np.maximum(started_within[1:], started)
-        reach_within[:-1] = np.minimum(reach_within[:-1], reach)
+        started_within[1:] = np.maximum(started_within[1:], started[:-1])
+        reach_within[:-1] = np.minimum(reach_within[:-1], reach[1:])
         return cls(
             missing=in_turn(holes, first[1:] - last[:-1] - 1),
-            arrived=in_turn(spans, np.zeros_like(started)),
-            first=in_turn(first, last[:-1]),
-            last=in_turn(last, first[1:]),
-            earliest=in_turn(started_within - lag, started - lag[1:]),
-            latest=in_turn(reach_within, reach),
+            arrived=in_turn(spans, np.zeros_like(spans[1:])),
+            exported=in_turn(started, started[:-1]),
+            earliest=in_turn(started_within - lag, started[:-1] - lag[1:]),
+            latest=in_turn(reach_within, reach[1:]),
         )
 
-    @property
-    def begin_intact(self) -> bool:
-        """Whether the series' first numbers all arrived. No later one started before number 0."""
-        return bool(self.first[0] == 0 and self.missing[0] == 0 and self.arrived[0] >= _INTACT)
 
-    def settled(self, begin: int, end: int) -> Array:
-        """Marks the gaps that are too far from the input's ends for a late batch to explain.
+class _Edges:
+    """Where one service's spans begin and end in the input, and which gaps that may explain."""
 
-        That is `_LONGEST_DELAY`, but no more than a quarter of the series' numbers in the input,
-        or a twentieth of all that it has used. Otherwise a short input could show no loss.
-        """
-        least, greatest = self.first[0], self.last[self.latest <= end].max(initial=0)
-        margin = min((greatest - least) / 4, greatest / 20)
-        after_begin = self.last > least + min(margin, least)
-        after_begin |= self.earliest >= begin + _LONGEST_DELAY
-        before_end = (self.first < greatest - margin) | (self.latest <= end - _LONGEST_DELAY)
-        return np.asarray(after_begin & before_end)
+    def __init__(self, blocks: _Blocks, *, exported: int, traces: int) -> None:
+        """`exported` is all that its series have numbered, in the input or before it."""
+        self.begin, self.end = int(blocks["earliest"].min()), int(blocks["latest"].max())
+        order = np.argsort(blocks["latest"], kind="stable")
+        times, arrived = blocks["latest"][order], blocks["spans"][order].cumsum()
+
+        # A window that takes whole traces holds at least the time between these two. It may lack
+        # spans for `_stragglers` longer, which belong to traces that began before it.
+        self._inner_begin, self._inner_end, self._stragglers = self.begin, self.end, 0
+        if traces >= FEW_TRACES or arrived[-1] < _SPANS_OF_LONG_TRACE * traces:
+            self._inner_begin = int(blocks["traces_end"].min())
+            self._inner_end = int(blocks["traces_begin"].max())
+            longest = int(blocks["longest_trace"].max())
+            self._stragglers = min(2 * longest, (self.end - self.begin) // 2)
+
+        # A batch is late by `_LONGEST_DELAY` at most, and by no more spans than this. Otherwise a
+        # short input, or one of a young process, could show no loss.
+        self._reordered = min(arrived[-1] / 4, max(exported / 20, _SPANS_REORDERED))
+        self._settled_from = times[np.searchsorted(arrived, self._reordered)]
+        self._settled_until = times[np.searchsorted(arrived, arrived[-1] - self._reordered)]
+
+    def may_be_outside(self, gaps: _Gaps, *, has_beginning: bool, is_intact: bool) -> Array:
+        """Marks the gaps whose traces may lie outside a time window."""
+        begin = max(self._inner_begin, 0 if has_beginning else self.begin + self._stragglers)
+        too_early = (gaps.earliest < begin) & (not is_intact)
+        return np.asarray(too_early | (gaps.latest > self._inner_end))
+
+    def may_be_late(self, gaps: _Gaps, *, is_intact: bool) -> Array:
+        """Marks the gaps whose batches may be on their way, or in the previous file."""
+        at_begin = (gaps.exported <= self._settled_from) & (not is_intact)
+        at_begin &= gaps.earliest < self.begin + _LONGEST_DELAY
+        at_end = (gaps.exported >= self._settled_until) & (gaps.latest > self.end - _LONGEST_DELAY)
+        return np.asarray((at_begin | at_end) & (gaps.missing <= self._reordered))
 
 
 def _loss_in(blocks: _Blocks, traces: int) -> Loss | None:
     """For all series of one service."""
-    begin, end = int(blocks["earliest"].min()), int(blocks["latest"].max())
-    # A window that takes whole traces holds at least the time from `inner_begin` to `inner_end`.
-    # It may lack spans for `stragglers` longer, which belong to traces that began before it.
-    inner_begin, inner_end, stragglers = begin, end, 0
-    if traces >= FEW_TRACES:  # Among a few long traces, this would leave nothing to check.
-        inner_begin, inner_end = int(blocks["traces_end"].min()), int(blocks["traces_begin"].max())
-        stragglers = min(2 * int(blocks["longest_trace"].max()), (end - begin) // 2)
-
     starts = run_starts(blocks["series"])
+    first, last = blocks["first"][starts], np.maximum.reduceat(blocks["last"], starts)
     arrived = np.add.reduceat(blocks["spans"], starts)
-    missing = np.maximum.reduceat(blocks["last"], starts) - blocks["first"][starts] + 1 - arrived
-    lost, checked, is_certain = 0, int(arrived[missing <= 0].sum()), False
-    for (start, stop), has_gaps in zip(pairwise([*starts, None]), missing > 0, strict=True):
-        if not has_gaps:
-            continue
-        gaps = _Gaps.between({name: column[start:stop] for name, column in blocks.items()})
-        # An input that has a series from its first hundredth on was hardly cut there by a window.
-        has_beginning = gaps.first[0] <= gaps.last[-1] / 100
-        inner = gaps.earliest >= max(inner_begin, 0 if has_beginning else begin + stragglers)
-        inner = (inner | gaps.begin_intact) & (gaps.latest <= inner_end)
-        is_certain |= bool(gaps.missing[inner & gaps.settled(begin, end)].any())
-        counts = (has_beginning | (gaps.earliest >= begin)) & (gaps.latest <= end)
+    missing = (last - first + 1 - arrived).clip(min=0)
+    edges = _Edges(blocks, exported=int((last % EARLIER_FROM).sum()), traces=traces)
+    lost, checked, is_certain = 0, int(arrived[missing == 0].sum()), False
+    bounds = [*starts, len(blocks["series"])]
+    for series in np.flatnonzero(missing):
+        rows = slice(bounds[series], bounds[series + 1])
+        gaps = _Gaps.between({name: column[rows] for name, column in blocks.items()})
+        # A window hardly begins within the first hundredth of a series. If its first block is
+        # intact it certainly does not, since no span of a series started before its number 0.
+        has_beginning = first[series] <= last[series] / 100
+        is_intact = first[series] == gaps.missing[0] == 0 and gaps.arrived[0] >= 1 << LEAST_BITS
+        explained = edges.may_be_outside(gaps, has_beginning=has_beginning, is_intact=is_intact)
+        explained |= edges.may_be_late(gaps, is_intact=is_intact)
+        is_certain |= bool(gaps.missing[~explained].any())
+        counts = (has_beginning | (gaps.earliest >= edges.begin)) & (gaps.latest <= edges.end)
         lost += int(gaps.missing[counts].sum())
         checked += int(gaps.arrived[counts].sum())
     if not is_certain:
         return None
-    return Loss(spans=lost, share=lost / (lost + checked), at_most=int(missing.clip(min=0).sum()))
+    return Loss(spans=lost, share=lost / (lost + checked), at_most=int(missing.sum()))

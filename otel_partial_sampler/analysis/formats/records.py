@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from ...wire.attributes import WEIGHT_ATTRIBUTES, parse_weight
-from ...wire.exported import ATTRIBUTE_WEIGHT
+from ...wire.attributes import WEIGHT_ATTRIBUTES
 from ..model import table
 from ..model.failure import EXCEPTION_EVENTS, format_failure
-from .weights import THRESHOLD_MARK
+from .weights import weight_in, with_weight
 
 Json = dict[str, Any]
 
@@ -38,14 +37,11 @@ def records_to_batch(records: Iterable[Record], wanted: table.Wanted) -> pa.Reco
         if resource is not last_resource:
             last_resource, inherited = resource, plain_attributes(resource.get("attributes", ()))
             service = service_of(inherited)
-        tracestate = span.get("traceState", "")
-        if THRESHOLD_MARK not in tracestate and (weight := attribute_weight(span, inherited)):
-            tracestate = f"{tracestate},{ATTRIBUTE_WEIGHT}={weight!r}".lstrip(",")
         row = [
             span["traceId"],
             span["spanId"],
             span.get("parentSpanId", ""),
-            tracestate,
+            with_weight(span.get("traceState", ""), attribute_weight(span, inherited)),
             service,
             span["name"],
             span["kind"],
@@ -76,9 +72,9 @@ def failure_of(span: Json) -> str | None:
 def attribute_weight(span: Json, resource: Json) -> float | None:
     """By the span's `SampleRate` or `_MS.sampleRate`, else by its resource's plain attributes."""
     own = [pair for pair in span.get("attributes", ()) if pair["key"] in WEIGHT_ATTRIBUTES]
-    values = plain_attributes(own) or resource
-    weights = (parse_weight(key, values[key]) for key in WEIGHT_ATTRIBUTES if key in values)
-    return next(filter(None, weights), None)
+    if not own and resource.keys().isdisjoint(WEIGHT_ATTRIBUTES):
+        return None
+    return weight_in(plain_attributes(own), resource)
 
 
 def service_of(resource: Json) -> str:

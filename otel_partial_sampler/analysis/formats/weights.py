@@ -1,10 +1,28 @@
-"""How a fast path tells that it must leave some spans to the plain one.
+"""Weights in the attributes `SampleRate` and `_MS.sampleRate`, on their way into the span table.
 
-A span without a threshold may have its weight in `SampleRate` or `_MS.sampleRate`. Only the plain
-path reads those, so that other input does not pay for parsing attributes.
+They weigh a span that has no threshold, and show whether a threshold still holds. Readers add them
+to the tracestate, and look for a mark first, so that other input does not pay for parsing.
 """
+
+from collections.abc import Mapping
+
+from ...wire.attributes import WEIGHT_ATTRIBUTES, parse_weight
+from ...wire.exported import ATTRIBUTE_WEIGHT
 
 THRESHOLD_MARK = "th:"
 ATTRIBUTE_MARK = "ampleRate"
 """Both attributes' names end in this."""
-PLAIN_PATH_ONLY = "only the plain path reads weights from attributes"
+ROWS_PROBED = 4096
+"""Attributes are most of a table's bytes. If all spans have thresholds and none of the first so
+many has a weight in an attribute, they stay unread."""
+
+
+def weight_in(own: Mapping[str, object], resource: Mapping[str, object]) -> float | None:
+    """`own` holds only these two attributes. If the span has neither, its resource's count."""
+    values = own or resource
+    weights = (parse_weight(key, values[key]) for key in WEIGHT_ATTRIBUTES if key in values)
+    return next(filter(None, weights), None)
+
+
+def with_weight(tracestate: str, weight: float | None) -> str:
+    return f"{tracestate},{ATTRIBUTE_WEIGHT}={weight!r}".lstrip(",") if weight else tracestate

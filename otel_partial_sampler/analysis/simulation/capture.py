@@ -207,8 +207,8 @@ def _refusal(
 
 def _sign_of_sampling(tracestate: str) -> str | None:
     sampling = read_sampling(tracestate)
-    if sampling.threshold:
-        return f"was kept with probability {probability_of(sampling.threshold):.3g}"
+    if threshold := sampling.threshold or sampling.later_threshold:
+        return f"was kept with probability {probability_of(threshold):.3g}"
     return "has a parent that was dropped" if sampling.skipped else None
 
 

@@ -57,7 +57,9 @@ class DistinctSpans:
         """Each span's place in `trace_ids`."""
         self.span_id: Array = span_id[self.counted]
         self.states = states.take(self.counted)
-        self.weight = self.states.column(lambda s: self._weight(s.threshold), float)
+        self.weight = self.states.column(
+            lambda s: self._weight(s.threshold) * self._weight(s.later_threshold), float
+        )
         self.duplicates = len(table) - len(self) - repeats.joined
         bare = ~self.counted & states.column(lambda s: s.threshold in (None, NEVER))
         self._bare_copies = span_hashes(trace[bare], span_id[bare])

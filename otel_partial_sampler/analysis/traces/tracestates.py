@@ -97,7 +97,10 @@ def read_tracestates(
     form, distinct = factorize(_without_other_vendors(distinct))
     texts = distinct.to_pylist()
     if not attribute_weights:
-        texts = [text.partition(ATTRIBUTE_WEIGHT)[0] for text in texts]
+        texts = [
+            text.partition(ATTRIBUTE_WEIGHT)[0] if _read_form(text).sampling.by_attribute else text
+            for text in texts
+        ]
     # Most texts differ only in the index, which no form holds.
     forms: dict[_Form, int] = {}
     form = np.array([forms.setdefault(_read_form(t), len(forms)) for t in texts], np.intp)[form]

@@ -48,7 +48,13 @@ def read_caller(trace: LocalTrace, entries: Mapping[str, str], sampled: int, log
         # It was dropped, even if an `always_on` service in between has set the sampled flag.
         caller = _stand_in(pts, sampled, ancestor, written, False) if sampled or ancestor else usual
     else:
-        caller = _stand_in(pts, sampled, ancestor, None, bool(sampled))
+        # A platform such as Cloud Run may clear the flag of a kept caller. Following the flag would
+        # export fewer spans than their threshold says. A sampler that drops a span erases `th`,
+        # or else, if it knows only the archived `p;r`, erases `p`.
+        was_kept = threshold is not None and randomness >= threshold
+        was_kept &= ot.archived_index is None or ot.archived_threshold is not None
+        followed = threshold if was_kept else None
+        caller = _stand_in(pts, sampled, ancestor, followed, was_kept or bool(sampled))
         if not sampled and written is not None and (pts.skipped or not ancestor):
             caller.ancestor, caller.dropped_ancestors, caller.excluded_ancestors = None, 0, 0
             log.warn(

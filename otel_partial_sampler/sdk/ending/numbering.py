@@ -15,7 +15,7 @@ from opentelemetry.sdk.resources import SERVICE_NAME, Resource
 from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import SpanContext
 
-from ...wire.serial import LAGS, NUMBERS, with_serial
+from ...wire.serial import EARLIER_FROM, LAGS, NUMBERS, with_serial
 from ..decision.state import SpanState
 from ..internals import amended, entries_of, forks, trace_state_of
 
@@ -31,7 +31,7 @@ class _Series:
         self.id, self.numbers = random.randrange(1, 1 << 32), count(first_number)
         self.pid, self.first_start = forks.known_pid, first_start
         self.latest_start = self.worst_lag = self.unnumbered = 0
-        self.earlier = _Series(random, first_number=NUMBERS // 2) if first_start else self
+        self.earlier = _Series(random, first_number=EARLIER_FROM) if first_start else self
 
 
 class Numbering:

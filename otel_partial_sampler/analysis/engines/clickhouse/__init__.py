@@ -17,7 +17,7 @@ from ...model.times import ALL_TIME, SECOND, format_time
 from ...query.conditions import CALLER, built_in_key_like
 from ...result import Result
 from ...sources import Location
-from ...sources.clickhouse import nothing_found
+from ...sources.clickhouse import begins_with_weights, nothing_found
 from ...sources.clickhouse.address import SCHEMES, Address, parse_address
 from ...sources.clickhouse.connection import connect
 from ...sources.clickhouse.layouts import (
@@ -67,7 +67,9 @@ def run(job: Job, locations: Sequence[Location], *, strict: bool = False) -> Res
         stored = stored_rows(connection, address) if measure.selection.times == ALL_TIME else 0
         quote = Parameters()
         survey = connection.row(replace(spans, quote=quote).survey(), quote)
-        spans = replace(spans, attribute_weights=survey["without_threshold"] > 0)
+        if not survey["without_threshold"]:
+            weights = begins_with_weights(connection, layout, measure.selection.times)
+            spans = replace(spans, attribute_weights=weights)
         rows = ask(tally_query)
         # On a live table, the signs must cover all that was tallied, so they come last.
         classes = ask(partial(signs.signs_query, losses=survey["reports"] > 0))

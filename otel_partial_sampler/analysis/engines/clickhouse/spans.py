@@ -1,6 +1,6 @@
 """The first steps of every query: each stored span with its weight, and which copy of it counts.
 
-This is the SQL for `wire/ot.py`, `attribute_weight` and `traces/repeats.py`. The tests hold it to
+This is the SQL for `wire/ot.py`, `formats/weights.py` and `traces/repeats.py`. The tests hold it to
 their answers.
 """
 
@@ -57,6 +57,12 @@ th = written, coalesce(p, th), th) AS threshold,
 {_hex_number("right(trace_id, 14)")} AS id_bits,
 coalesce(rv, never - bitShiftRight(never, if(r > {BITS}, {BITS}, r)) + \
 bitAnd(id_bits, bitShiftRight(never - 1, r + 1)), id_bits) AS randomness"""
+_WITHOUT_OWN_THRESHOLD = "if(match(trace_state, 'pts=r:[0-9]+;[pt]:'), '', trace_state)"
+_UNKNOWN_AT_FIRST = f"""\
+-- A later stage wrote th on a span whose weight its sampler did not know.
+{entry("pts", _WITHOUT_OWN_THRESHOLD)} AS bare_pts,
+threshold IS NOT NULL AND p IS NULL AND bare_pts NOT LIKE '%;b:%' AND match(concat(bare_pts, ','), \
+'^r:(5[0-6]|[1-4]?[0-9])(,|(;a:[0-9a-f]{{16}})?;d:[1-9]|;[a-z][a-z0-9]+:)') AS unknown_at_first"""
 
 
 @dataclass(frozen=True)
@@ -146,11 +152,15 @@ class SpansSql:
         return select(columns, layout.table_name(self.quote), in_range and f"WHERE {in_range}")
 
     def _weighed(self) -> str:
+        known = "by_threshold" if self.assumed_weight else "coalesce(by_threshold, sample_rate)"
         columns = [
             "*",
             _THRESHOLD_AND_RANDOMNESS,
-            "coalesce(never / (never - threshold), sample_rate) AS known_weight",
-            f"coalesce(known_weight, {self.assumed_weight or 1.0!r}) AS weight",
+            _UNKNOWN_AT_FIRST,
+            "never / (never - threshold) AS by_threshold",
+            f"if(unknown_at_first, NULL, {known}) AS known_weight",
+            f"coalesce(known_weight, {self.assumed_weight or 1.0!r} * ifNull(by_threshold, 1)) "
+            "AS weight",
         ]
         return select(columns, "entries")
 
@@ -163,7 +173,7 @@ class SpansSql:
         return f"indexOf({list(names[1:])}, substringIndex(lower({text}), '_', -1))"
 
     def _weight_from_attribute(self) -> str:
-        if self.assumed_weight is not None or not self.attribute_weights:
+        if not self.attribute_weights:
             return "CAST(NULL, 'Nullable(Float64)')"
         owners = {"span": self.layout.span_attribute, "resource": self.layout.resource_attribute}
         texts = (
@@ -175,9 +185,8 @@ class SpansSql:
             (
                 *texts,
                 "if(arrayAll(t -> t IS NULL, span_rates), resource_rates, span_rates) AS rates",
-                f"if(trace_state LIKE '%{THRESHOLD_MARK}%', NULL, "
                 f"arrayFirst(w -> ifNull(w, 0) BETWEEN 1 AND {NEVER:#x}, "
-                f"[toFloat64OrNull(rates[{rate}]), 100 / toFloat64OrNull(rates[{percent}])]))",
+                f"[toFloat64OrNull(rates[{rate}]), 100 / toFloat64OrNull(rates[{percent}])])",
             )
         )
 

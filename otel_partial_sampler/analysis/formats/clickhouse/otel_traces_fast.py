@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ....wire.attributes import WEIGHT_ATTRIBUTES
 from ...model.arrays import text_bytes
 from ...model.table import Wanted, schema
 from .. import fields
@@ -13,7 +14,7 @@ from ..chunks import Chunk, batches_of
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS
 from ..limits import Malformed, NeedsPlainPath, refusal
 from ..records import failure_of, records_to_batch
-from ..weights import ATTRIBUTE_MARK, PLAIN_PATH_ONLY
+from ..weights import ATTRIBUTE_MARK, weight_in, with_weight
 from . import otel_traces
 
 
@@ -37,9 +38,7 @@ def _batch(contents: list[pa.RecordBatch], wanted: Wanted) -> pa.RecordBatch:
         raise NeedsPlainPath("only the plain path writes JSON")
     try:
         rows = otel_traces.simplified(pa.concat_batches(contents) if contents[1:] else contents[0])
-        if _may_have_weights(rows):
-            raise NeedsPlainPath(PLAIN_PATH_ONLY)
-        names, start = rows.schema.names, rows["Timestamp"].cast(pa.int64()).fill_null(0)
+        start = rows["Timestamp"].cast(pa.int64()).fill_null(0)
         service = _strings(rows["ServiceName"])
         end = pc.add_checked(start, rows["Duration"].cast(pa.int64()).fill_null(0))
         earliest = pc.min_element_wise(start, end)
@@ -49,7 +48,7 @@ def _batch(contents: list[pa.RecordBatch], wanted: Wanted) -> pa.RecordBatch:
             _ids(rows["TraceId"], TRACE_ID_DIGITS, required=True),
             _ids(rows["SpanId"], SPAN_ID_DIGITS, required=True),
             _ids(rows["ParentSpanId"], SPAN_ID_DIGITS, required=False),
-            _strings(rows["TraceState"]) if "TraceState" in names else pa.repeat("", len(rows)),
+            _tracestates(rows),
             service,
             _strings(rows["SpanName"]),
             _enums(rows["SpanKind"], fields.KIND_SPELLINGS),
@@ -64,12 +63,33 @@ def _batch(contents: list[pa.RecordBatch], wanted: Wanted) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays(columns, schema=schema(wanted))
 
 
-def _may_have_weights(rows: pa.RecordBatch) -> bool:
+def may_have_weights(rows: pa.RecordBatch) -> bool:
+    """Whether an attribute's key, or the JSON of all, has ATTRIBUTE_MARK."""
     columns = [rows[name] for name in otel_traces.ATTRIBUTES if name in rows.schema.names]
-    if not columns or not otel_traces.lacks_thresholds(rows):
-        return False
     texts = (column.keys if pa.types.is_map(column.type) else column for column in columns)
     return any(pc.any(pc.match_substring(text, ATTRIBUTE_MARK)).as_py() for text in texts)
+
+
+def _tracestates(rows: pa.RecordBatch) -> pa.Array:
+    """With any weight from an attribute."""
+    names = rows.schema.names
+    states = _strings(rows["TraceState"]) if "TraceState" in names else pa.repeat("", len(rows))
+    if not may_have_weights(rows):
+        return states
+
+    def weighing(name: str) -> list[dict[str, str]]:
+        found: list[dict[str, str]] = [{} for _ in range(len(rows))]
+        for key in WEIGHT_ATTRIBUTES if name in names else ():
+            values = pc.map_lookup(rows[name], pa.scalar(key), "last")
+            if values.type != pa.string():
+                raise NeedsPlainPath("a map holds no strings")
+            for own, value in zip(found, values.to_pylist(), strict=True):
+                if value is not None:
+                    own[key] = value
+        return found
+
+    weights = map(weight_in, *map(weighing, otel_traces.ATTRIBUTES))
+    return pa.array(map(with_weight, states.to_pylist(), weights), pa.string())
 
 
 def _failures(rows: pa.RecordBatch) -> pa.Array:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from ....wire.attributes import WEIGHT_ATTRIBUTES
 from ...model import table
 from ...model.failure import EXCEPTION_EVENTS, format_failure
 from ...model.table import Wanted
@@ -22,7 +23,7 @@ from .. import fields
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS
 from ..limits import NeedsPlainPath
 from ..records import Json, as_text, service_of
-from ..weights import ATTRIBUTE_MARK, PLAIN_PATH_ONLY, THRESHOLD_MARK
+from ..weights import weight_in, with_weight
 
 SpansByResource = Sequence[tuple[Json, Sequence[Any]]]
 """A resource's plain attributes, and spans that have that resource."""
@@ -52,17 +53,14 @@ class Pack(NamedTuple):
     attributes: list[list[str | None]]
 
 
-def pack(
-    groups: SpansByResource, stored: Iterable[bytes], dialect: Dialect, wanted: Wanted
-) -> Pack:
-    """`stored` is the bytes that the spans were parsed from."""
+def pack(groups: SpansByResource, dialect: Dialect, wanted: Wanted, *, has_weights: bool) -> Pack:
+    """`has_weights` is whether the spans' bytes have ATTRIBUTE_MARK."""
     spans: list[Any] = []
     for _, members in groups:
         spans += members
     tracestates = [s.trace_state for s in spans]
-    unweighted = [tracestate for tracestate in tracestates if THRESHOLD_MARK not in tracestate]
-    if unweighted and any(ATTRIBUTE_MARK.encode() in data for data in stored):
-        raise NeedsPlainPath(PLAIN_PATH_ONLY)
+    if has_weights:
+        tracestates = list(map(with_weight, tracestates, _weights(groups, spans, dialect)))
     fixed = (
         _ids([s.trace_id for s in spans], TRACE_ID_DIGITS, dialect, required=True),
         _ids([s.span_id for s in spans], SPAN_ID_DIGITS, dialect, required=True),
@@ -144,6 +142,19 @@ def _times(values: list[int]) -> bytes:
     if not data[7::8].isascii():  # the bytes that hold the signs
         raise NeedsPlainPath("a time is negative")
     return data
+
+
+def _weights(groups: SpansByResource, spans: list[Any], dialect: Dialect) -> list[float | None]:
+    own: dict[int, Json] = {}
+    for row, key, value in dialect.attributes(spans, set(WEIGHT_ATTRIBUTES)):
+        if value is not None and key in WEIGHT_ATTRIBUTES:
+            own.setdefault(row, {})[key] = value
+    weights: list[float | None] = []
+    for resource, members in groups:
+        weights += [weight_in({}, resource)] * len(members)
+    for row, values in own.items():
+        weights[row] = weight_in(values, {})
+    return weights
 
 
 def _attributes(

@@ -9,6 +9,7 @@ reader with an explicit schema needs for parsing alone.
 import json
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Generic, Literal, TypeVar
 
 import msgspec
@@ -20,6 +21,7 @@ from ..base import JsonFormat
 from ..chunks import Chunk
 from ..limits import NOT_UTF8, TOO_DEEP, Malformed
 from ..records import Json, Record, plain_attributes, plain_value
+from ..weights import ATTRIBUTE_MARK
 from . import otlp_json
 from .columns import Dialect, Pack, pack, remembered
 
@@ -95,26 +97,34 @@ _WITH_FAILURES = msgspec.json.Decoder(_Message[_SpanWithFailure], strict=False)
 
 
 def chunk_of(line: bytes, place: str, wanted: Wanted) -> Chunk | None:
-    decoder = _WITH_ATTRIBUTES if wanted.any_attributes else _WITHOUT_ATTRIBUTES
+    has_weights = ATTRIBUTE_MARK.encode() in line
+    decoder = _WITH_ATTRIBUTES if wanted.any_attributes or has_weights else _WITHOUT_ATTRIBUTES
     try:
         message = (_WITH_FAILURES if wanted.failures else decoder).decode(line)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         return None
-    return Chunk(place, len(line), (message, line), _records, _pack)
+    return Chunk(
+        place, len(line), (message, line), _records, _pack_weighted if has_weights else _pack
+    )
 
 
 def _records(content: tuple[_Message[Any], bytes]) -> Iterator[Record]:
     return otlp_json.records(_parsed(content[1]))
 
 
-def _pack(contents: list[tuple[_Message[Any], bytes]], wanted: Wanted) -> Pack:
+def _pack(
+    contents: list[tuple[_Message[Any], bytes]], wanted: Wanted, has_weights: bool = False
+) -> Pack:
     groups = [
         (_resource(bytes(group.resource)), scoped.spans)
         for message, _ in contents
         for group in message.resource_spans
         for scoped in group.scope_spans
     ]
-    return pack(groups, (line for _, line in contents), _DIALECT, wanted)
+    return pack(groups, _DIALECT, wanted, has_weights=has_weights)
+
+
+_pack_weighted = partial(_pack, has_weights=True)
 
 
 def _parsed(data: bytes) -> Any:

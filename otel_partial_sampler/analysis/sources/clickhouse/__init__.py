@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ....wire.attributes import WEIGHT_ATTRIBUTES
 from ...formats.chunks import Chunk
 from ...formats.clickhouse.otel_traces_fast import chunk_of
-from ...formats.weights import THRESHOLD_MARK
+from ...formats.weights import ROWS_PROBED, THRESHOLD_MARK
 from ...model.read_log import ReadLog
 from ...model.table import Wanted
 from ...model.times import ALL_TIME, TimeRange
@@ -49,7 +49,10 @@ class ClickHouseTable(SpanSource):
                 return
             log.expect(extent.spans)
             quote = Parameters()
-            fields = _fields(layout, wanted, bool(extent.without_threshold), quote)
+            weights = bool(extent.without_threshold) or begins_with_weights(
+                connection, layout, times
+            )
+            fields = _fields(layout, wanted, weights, quote)
             # A field's own name as an alias would hide the column from the other expressions.
             values = ", ".join(f"{sql} AS field_{n}" for n, sql in enumerate(fields.values()))
             query = f"SELECT {values} {_of_traces(layout, times, extent.searched, quote)}"
@@ -68,6 +71,18 @@ class ClickHouseTable(SpanSource):
 
 def nothing_found(times: TimeRange) -> str:
     return "the table is empty" if times == ALL_TIME else "no span starts in the time range"
+
+
+def begins_with_weights(connection: Connection, layout: TableLayout, times: TimeRange) -> bool:
+    """Whether one of the first spans in the time range has a weight in an attribute."""
+    quote = Parameters()
+    found = " OR ".join(f"{layout.attribute(key, quote)} IS NOT NULL" for key in WEIGHT_ATTRIBUTES)
+    in_range = " AND ".join(layout.starts_within(times)) or "true"
+    first = f"FROM {layout.table_name(quote)} WHERE {in_range} LIMIT {ROWS_PROBED}"
+    (row,) = connection.rows(
+        f"SELECT countIf(found) AS spans FROM (SELECT {found} AS found {first})", quote
+    )
+    return bool(row["spans"])
 
 
 def _fields(

@@ -12,7 +12,9 @@ from ....errors import InputError
 from ...formats import limits
 from ...formats.chunks import Chunk
 from ...formats.clickhouse import otel_traces, otel_traces_fast
+from ...formats.clickhouse.otel_traces_fast import may_have_weights
 from ...formats.limits import Malformed, NotSpans
+from ...formats.weights import ROWS_PROBED
 from ...model.read_log import ReadLog
 from ...model.table import Wanted
 from .paths import SpanFile
@@ -78,12 +80,13 @@ def _open(stored: BinaryIO) -> pq.ParquetFile:
 def _batches(
     handle: pq.ParquetFile, groups: range, wanted: Wanted | None
 ) -> Iterator[pa.RecordBatch]:
-    """Attributes may hold weights, but are read for that only once a span has no threshold."""
+    """Attributes may hold weights, and are read for that if the first do, or once a span has no
+    threshold."""
     names = handle.schema_arrow.names
     columns = otel_traces.needed_columns(names, wanted)
     fewer = otel_traces.needed_columns(names, wanted, weights=False)
     done = 0
-    if fewer != columns:
+    if fewer != columns and not _begins_with_weights(handle, groups, columns):
         for rows in handle.iter_batches(_NARROW_ROWS, groups, fewer, use_threads=False):
             if otel_traces.lacks_thresholds(rows):
                 break
@@ -95,6 +98,15 @@ def _batches(
         if done < len(rows):
             yield rows[done:]
         done = max(done - len(rows), 0)
+
+
+def _begins_with_weights(handle: pq.ParquetFile, groups: range, columns: list[str]) -> bool:
+    attributes = [name for name in columns if name in otel_traces.ATTRIBUTES]
+    first = next(handle.iter_batches(ROWS_PROBED, groups[:1], attributes, use_threads=False), None)
+    try:
+        return first is not None and may_have_weights(first)
+    except pa.ArrowNotImplementedError:  # The column holds neither a map nor text.
+        return False
 
 
 def _read_ahead(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
