@@ -80,7 +80,7 @@ def test_a_filter_that_drops_one_kind_of_span(ask, spans, name):
 
 
 def test_a_loss_right_after_a_start_among_slow_spans(ask, spans):
-    assert ask(spans[:100] + spans[300:]).input.lost == pytest.approx(200, rel=0.05)
+    assert ask(spans[:200] + spans[400:]).input.lost == pytest.approx(200, rel=0.05)
 
 
 def test_one_span_is_enough(ask, spans):

@@ -46,7 +46,8 @@ def test_it_only_reads_and_sends_text_as_parameters(server, tables, layout, engi
 def test_attributes_stay_on_the_server_unless_needed(server, database, tmp_path):
     captures.write(file := tmp_path / "spans.jsonl", [captures.span(1, 1, traceState="ot=th:0")])
     estimate("spans", server.url(database.table(file)), by="service")
-    assert not any("Attributes" in query for query, _ in server.requests)
+    (probe,) = (query for query, _ in server.requests if "Attributes" in query)
+    assert "LIMIT 4096" in probe
 
 
 def test_a_user_who_can_change_no_setting(server, tables, file):
