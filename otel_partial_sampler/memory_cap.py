@@ -22,6 +22,7 @@ _PR_SET_PDEATHSIG = 1
 _M_ARENA_MAX = -8
 _SIGNS = re.compile(
     r"(?i)can't start new thread|can't allocate|cannot allocate|failed to map segment|bad_alloc"
+    r"|failed to launch worker thread"
     r"|out of memory|not enough memory|memory allocation|allocation error|alloc\w* .{0,30}failed"
 )
 """How Python, the dynamic linker and native libraries say it in errors of other types."""
@@ -60,22 +61,29 @@ def supervised(command: Callable[[], int]) -> int:
 
     Raises MemoryError in the parent if the child ran out. Call this before any thread starts.
     """
-    try:
+    passed_on = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, passed_on)  # until the handlers are there
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # If it is ignored, the child's status is lost.
+    child = None
+    with suppress(OSError):
         native_output = os.memfd_create("stderr")
         child = os.fork()
-    except OSError:
-        return command()
+    if child:
+        for number in passed_on:
+            signal.signal(number, lambda number, _: os.kill(child, number))
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     if not child:
-        return _as_child(command, native_output)
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda number, _: os.kill(child, number))
+        return command() if child is None else _as_child(command, native_output)
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    signal.pthread_sigmask(signal.SIG_BLOCK, passed_on)  # Nobody is left to pass them to.
     output = os.pread(native_output, 1 << 20, 0)
     if status in (_RAN_OUT, -signal.SIGABRT, -signal.SIGSEGV, -signal.SIGBUS):
         raise MemoryError
-    if status and _SIGNS.search(output.decode(errors="replace")):  # OpenBLAS and glibc just exit
+    ran_short = _SIGNS.search(output.decode(errors="replace"))
+    if status and ran_short:  # OpenBLAS and glibc just exit
         raise MemoryError
-    sys.stderr.buffer.write(output)
+    if not ran_short:  # A worker that ran out has had its part read again.
+        sys.stderr.buffer.write(output)
     return status if status >= 0 else 128 - status
 
 

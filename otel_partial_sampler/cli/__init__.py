@@ -7,6 +7,7 @@ its help. It imports the analysis inside `run`, so that a plain install can stil
 import argparse
 import io
 import os
+import re
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -50,6 +51,11 @@ def _run(arguments: argparse.Namespace, *, tune: bool) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return 130
+    except UnicodeEncodeError:
+        # Python hands on an argument's stray bytes as halves of surrogate pairs.
+        if not (stray := [word for word in sys.argv[1:] if re.search("[\udc80-\udcff]", word)]):
+            raise
+        return _fail(f"the argument '{stray[0]}' is not UTF-8: check the terminal's encoding")
     except (InputError, PolicyError, ModuleNotFoundError, OSError) as error:
         is_no_extra = isinstance(error, ModuleNotFoundError) and error.name not in EXTRAS
         if is_no_extra or memory_cap.ran_out(error):

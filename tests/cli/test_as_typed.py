@@ -9,7 +9,7 @@ from otel_partial_sampler.analysis import estimate
 from otel_partial_sampler.analysis.model.times import SECOND, parse_duration, parse_time
 from otel_partial_sampler.cli import main
 from otel_partial_sampler.errors import InputError
-from tests.support.formats import json_lines, pairs, record
+from tests.support.formats import clickhouse_rows, json_lines, pairs, parquet_of, record
 
 TWO_PM = 1772373600
 NOW = datetime.fromtimestamp(TWO_PM, timezone.utc)
@@ -72,6 +72,14 @@ def test_an_attribute_that_is_named_like_a_built_in_key_is_still_read(spans, cap
 def test_quotes_around_a_value_or_a_key_change_nothing(spans, where, count):
     result = estimate("spans", spans, where=where)
     assert (result.rows[0].estimate, result.warnings) == (count, [])
+
+
+def test_a_key_that_is_not_utf8(tmp_path, monkeypatch, capsys):
+    (path := tmp_path / "spans").write_bytes(parquet_of(clickhouse_rows([record()])))
+    arguments = ["estimate", "spans", str(path), "--by", "caf\udce9"]
+    monkeypatch.setattr("sys.argv", ["otel-partial", *arguments])
+    assert main(arguments) == 1
+    assert "is not UTF-8" in capsys.readouterr().err
 
 
 def test_a_query_has_the_value_without_its_quotes(capsys):

@@ -18,6 +18,7 @@ from py4j.protocol import Py4JJavaError  # type: ignore[import-untyped]
 from pyspark.sql import DataFrame, Row, SparkSession, functions, types
 from pyspark.sql.pandas.types import to_arrow_schema
 
+from ... import memory_cap
 from ...errors import InputError
 from ..formats.clickhouse.otel_traces import ATTRIBUTES, needed_columns
 from ..formats.clickhouse.otel_traces_fast import to_batch
@@ -69,6 +70,8 @@ def session(master: str) -> Iterator[SparkSession]:
         spark = builder.getOrCreate()
     except (pyspark.errors.PySparkRuntimeError, Py4JJavaError) as error:
         cause = getattr(error, "java_exception", "it needs a valid master, and Java 17 or later")
+        if memory_cap.limit():
+            cause = f"{cause}; Java may also need more memory than ulimit allows"
         raise InputError(f"Spark did not start with the master {master}: {cause}") from None
     with spark:
         yield spark

@@ -43,14 +43,17 @@ class Moments(NamedTuple):
 
 def moments_of(groups: int, group: Array, part: Array, segment: Array, weight: Array) -> Moments:
     items = pa.table({"group": group, "segment": segment, "part": part, "weight": weight})
-    cells = items.group_by(items.column_names).aggregate([([], "count_all")])
-    both = cells.join(cells, ["group", "segment"], join_type="inner", right_suffix="2")
+    # Where Arrow cannot start its threads, as under a cap on memory, it waits for them for good.
+    cells = items.group_by(items.column_names, use_threads=False).aggregate([([], "count_all")])
+    both = cells.join(
+        cells, ["group", "segment"], join_type="inner", right_suffix="2", use_threads=False
+    )
     heavier = pc.max_element_wise(both["weight"], both["weight2"])
     pairs = pc.multiply(both["count_all"], both["count_all2"])
     # Arrow sums in any order, so it gets only whole numbers, whose sum is always the same.
     keys = ["group", "part", "part2", "heavier"]
     both = both.append_column("heavier", heavier).append_column("pairs", pairs)
-    sums = both.group_by(keys).aggregate([("pairs", "sum")])
+    sums = both.group_by(keys, use_threads=False).aggregate([("pairs", "sum")])
     sums = sums.sort_by([(key, "ascending") for key in keys])
     *columns, heavier, pairs = (to_numpy(sums[name]) for name in (*keys, "pairs_sum"))
     starts = np.unique(np.concatenate([run_starts(column) for column in columns]))
