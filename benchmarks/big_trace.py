@@ -72,6 +72,7 @@ def main() -> None:
                 "estimate spans": (COMMAND, CHECKOUT, "estimate", "spans", path),
                 "traces --id": draw,
                 "the same as JSON": (*draw, "--format", "json"),
+                "the same as CSV": (*draw, "--format", "csv"),
             }
             runs = compare(commands, arguments.rounds, Path(folder))
             if f"It has {arguments.spans:,} spans" not in runs["traces --id"].output.read_text():
