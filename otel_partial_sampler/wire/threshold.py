@@ -22,7 +22,7 @@ EXPONENTS = {threshold: exponent for exponent, threshold in enumerate(THRESHOLDS
 """The exponent of each threshold that has one."""
 
 _BY_POWER = THRESHOLDS + THRESHOLDS[-1:] * 1024  # as far as a float goes
-_LEAST_KEPT = (5e-324, *(2.0 ** (bits - BITS - 1) for bits in range(1, BITS + 1)))
+LEAST_KEPT = (5e-324, *(2.0 ** (bits - BITS - 1) for bits in range(1, BITS + 1)))
 """What `least_kept` gives before rounding, for the indices from 56 down to 0."""
 
 
@@ -47,7 +47,7 @@ def mixed(probability: float, rounding: float) -> int:
 
 def least_kept(randomness: int, rounding: float) -> float:
     """The lowest probability that `mixed` rounds to a threshold that the randomness reaches."""
-    return _LEAST_KEPT[(randomness ^ MAX_RANDOMNESS).bit_length()] * rounding
+    return LEAST_KEPT[(randomness ^ MAX_RANDOMNESS).bit_length()] * rounding
 
 
 def is_implausible(reached: int, *, among: int, probability: float) -> bool:

@@ -12,7 +12,7 @@ from ...policy.running.plan import Plan
 from ...wire.draws import Arrival
 from ...wire.ot import EMPTY, Ot, parse_ot
 from ...wire.pts import Above
-from ...wire.threshold import BITS, MAX_RANDOMNESS, index_of, least_kept
+from ...wire.threshold import BITS, LEAST_KEPT, MAX_RANDOMNESS, index_of, least_kept
 from ..internals import entries_of
 from ..randomness.watch import USUAL_REQUESTS, RandomnessWatch, hashed_randomness
 from .caller import read_caller
@@ -66,29 +66,38 @@ class LocalTraces:
                 trace.ot, trace.inherited = EMPTY, _NO_ENTRIES
                 own = watch.own
                 seen = own.requests
-                seen[randomness] = requests = seen.get(randomness, 0) + 1
-                if requests > USUAL_REQUESTS or len(seen) >= own.review_at:
-                    watch.review_own(repeated=requests > USUAL_REQUESTS)
+                if randomness in seen:
+                    seen[randomness] += 1
+                    if seen[randomness] > USUAL_REQUESTS:
+                        watch.review_own(repeated=True)
+                else:
+                    seen[randomness] = 1
+                    if len(seen) >= own.review_at:
+                        watch.review_own(repeated=False)
         if is_given:
             given = watch.given
             seen = given.requests
-            seen[randomness] = requests = seen.get(randomness, 0) + 1
-            if requests > USUAL_REQUESTS:
-                self._share(plan, trace, randomness, requests)
-            elif len(seen) >= given.review_at:
-                watch.review_given()
+            if randomness in seen:
+                seen[randomness] = requests = seen[randomness] + 1
+                if requests > USUAL_REQUESTS:
+                    self._share(plan, trace, randomness, requests)
+            else:
+                seen[randomness] = 1
+                if len(seen) >= given.review_at:
+                    watch.review_given()
         if policy.write_archived:
             trace.ot = trace.ot._replace(archived_index=index_of(randomness))
 
         # A salted hash is the same each time a trace comes here, and unrelated to its randomness.
         rounding = 2.0 - (hash((rounding_seed, self._salt)) & 0x3FFFFFFF) * 2.0**-30
-        # This is `_finish`, whose call would add 2% to a request's decisions.
+        # This is `_finish` and `least_kept`, whose calls would add 3% to a request's decisions.
         pressure, halvings = self.pressure, 0
         if pressure.processors and policy.back_pressure and (halvings := pressure.for_new_trace()):
             rounding *= 2**halvings
         trace.pressure, trace.halvings, trace.watch = pressure, halvings, watch
         trace.randomness, trace.rounding, trace.cached_entries = randomness, rounding, None
-        trace.least_kept, trace.policy = least_kept(randomness, rounding), policy
+        trace.least_kept = LEAST_KEPT[(randomness ^ MAX_RANDOMNESS).bit_length()] * rounding
+        trace.policy = policy
         return trace
 
     def _share(self, plan: Plan, trace: LocalTrace, randomness: int, requests: int) -> None:
