@@ -21,7 +21,7 @@ class Row:
     sampled: float
     """The raw number of spans, calls or traces behind the estimate."""
     traces: int
-    """The sampled traces that they are in."""
+    """The sampled traces that they are in. Those that share a randomness count as one."""
     few_traces: bool
     """The row is not exact and rests on fewer than 30 traces."""
     dominated: bool | None = None

@@ -7,8 +7,7 @@ was full, which tells how many are missing.
 
 import numpy as np
 
-from ...policy.language.model import DEFAULT_SPLIT_AFTER
-from ..model.arrays import Array, factorize
+from ..model.arrays import Array, factorize, least_by
 from ..query.selection import Group, Groups
 from ..traces.trace_batch import TraceBatch
 
@@ -29,7 +28,7 @@ def greatest_shortfall(
 
 
 def _missing_per_later_span(traces: TraceBatch) -> Array:
-    """For each trace, in the services that cut it. Spans do not say after how many that was."""
+    """For each trace, in the services that cut it."""
     segments, count = traces.segments, len(traces.trace_ids)
     service, names = traces.codes("service")
     local, _ = factorize(traces.trace * len(names) + service)
@@ -37,4 +36,8 @@ def _missing_per_later_span(traces: TraceBatch) -> Array:
     weight = np.where(np.bincount(local, tops)[local] > 0, traces.weight, 0)
     first = np.bincount(traces.trace, np.where(segments.later, 0, weight), count)
     later = np.bincount(traces.trace, np.where(segments.cut, weight, 0), count)
-    return np.asarray((DEFAULT_SPLIT_AFTER - first).clip(min=0) / later.clip(min=1))
+    split_after = traces.states.column(lambda s: s.signs.split_after, float)
+    full = -least_by(traces.trace, -split_after * tops, count)
+    # One item of weight 128 under the only later span does not show that each span has 128.
+    heaviest = -least_by(traces.trace, -traces.weight * segments.cut, count)
+    return np.asarray((full - first).clip(min=0) / np.maximum(later, heaviest).clip(min=1))

@@ -22,6 +22,7 @@ from ..diagnostics.caller_names import CallerNames
 from ..diagnostics.data_quality import UNWEIGHTED, WEIGHT_CHECKS, Check
 from ..diagnostics.hidden_sampling import HiddenSampling
 from ..diagnostics.lost_spans import Losses, LostSpans
+from ..diagnostics.shared_draws import DRAW_CHECKS, SharedDraws
 from ..diagnostics.tail_sampling import TailSampling
 from ..diagnostics.unmatched_filters import FilterMatches
 from ..measures.base import Measure
@@ -47,6 +48,7 @@ class Summary:
     tail_sampling: TailSampling = field(default_factory=TailSampling)
     callers: CallerNames = field(default_factory=CallerNames)
     lost: LostSpans = field(default_factory=LostSpans)
+    draws: SharedDraws = field(default_factory=SharedDraws)
 
     def add(self, other: "Summary") -> "Summary":
         """Takes the other one over, and returns this one."""
@@ -54,6 +56,7 @@ class Summary:
         self.seen.add(other.seen)
         self.tail_sampling.add(other.tail_sampling)
         self.callers.add(other.callers)
+        self.draws.add(other.draws)
         self.hidden.add(other.hidden)
         self.lost.add(other.lost)
         for check, counts in other.signs.items():
@@ -96,13 +99,13 @@ class Job:
         self.assumed_weight = (
             None if assume_probability is None else assumed_weight(assume_probability)
         )
-        self._checks = (UNWEIGHTED,) * (assume_probability is None) + WEIGHT_CHECKS
+        self._checks = (UNWEIGHTED,) * (assume_probability is None) + WEIGHT_CHECKS + DRAW_CHECKS
 
     def batch_of(self, table: pa.Table) -> TraceBatch:
         return TraceBatch(table.combine_chunks(), self.wanted.attributes, self.assumed_weight)
 
     def summarize(self, table: pa.Table) -> Summary:
-        """The table holds every span of the traces that it touches."""
+        """The table holds every span of the traces that it touches, and of their draws."""
         if not len(table):
             return Summary()
         traces = self.batch_of(table)
@@ -113,6 +116,7 @@ class Job:
             HiddenSampling.in_traces(traces, self.measures),
             {check: check.by_service(traces) for check in checks},
             tail_sampling=TailSampling.in_traces(traces),
+            draws=SharedDraws.in_traces(traces),
             callers=CallerNames.in_traces(traces, self.measures),
             lost=LostSpans.in_traces(traces, self.times),
         )
@@ -170,6 +174,7 @@ class Job:
             if found := summary.signs.get(check):
                 warnings.append(check.warning(found))
         warnings += summary.hidden.warnings(measure)
+        warnings += summary.draws.warnings(measure.selection)
         warnings += summary.tail_sampling.warnings()
         warnings += summary.callers.warnings(measure)
         warnings += summary.seen.warnings(measure)

@@ -10,7 +10,7 @@ from ..model.times import ALL_TIME, TimeRange
 from ..result import Result
 from ..sources import SpanReader
 from .job import Job, Summary
-from .shuffle import regrouped
+from .shuffle import regrouped, with_draws_together
 from .threads import map_in_threads
 
 
@@ -23,7 +23,7 @@ def tables(
 ) -> Iterator[pa.Table]:
     """Each holds every span of the traces that it touches."""
     done = 0
-    for table in regrouped(reader.batches(wanted, times)):
+    for table in with_draws_together(regrouped(reader.batches(wanted, times))):
         reader.log.progress("estimating", done, reader.log.spans)
         done += len(table)
         yield table

@@ -31,8 +31,9 @@ from ..sources import Location, is_url
 from ..sources.files import Files
 from ..sources.files.paths import SpanFile, find_files
 from ..sources.files.splitting import split
+from ..traces.sharing import apart_by_sharing
 from .job import Job, Summary
-from .shuffle import regrouped, scatter
+from .shuffle import by_draw, regrouped, scatter
 
 PIECE_BYTES = 64 << 20
 _MOST_TASKS = 2_000
@@ -55,6 +56,10 @@ class _Outcome:
         self.log.merge(other.log)
         self.refusal = self.refusal or other.refusal
         return self
+
+
+_Sent = tuple[int, bytes | _Outcome]
+"""The number of the task that gets it, and a batch of spans or an outcome."""
 
 
 @contextmanager
@@ -131,7 +136,9 @@ def _run(job: Job, items: "pyspark.RDD[Any]", read: Reader, strict: bool) -> lis
     outcome = (
         items.mapPartitions(partial(_read, read, strict, parts))
         .partitionBy(parts, int)
-        .mapPartitions(partial(_summarize, job))
+        .mapPartitionsWithIndex(partial(_summarize_by_trace, job, parts))
+        .partitionBy(parts, int)
+        .mapPartitions(partial(_summarize_by_draw, job))
         .treeReduce(_Outcome.add)
     )
     if outcome.refusal:
@@ -140,9 +147,7 @@ def _run(job: Job, items: "pyspark.RDD[Any]", read: Reader, strict: bool) -> lis
     return job.results(outcome.summary, outcome.log)
 
 
-def _read(
-    read: Reader, strict: bool, parts: int, items: Iterable[Any]
-) -> Iterator[tuple[int, bytes | _Outcome]]:
+def _read(read: Reader, strict: bool, parts: int, items: Iterable[Any]) -> Iterator[_Sent]:
     outcome = _Outcome(log=ReadLog(strict))
     try:
         for part, batch in scatter(read(items, outcome.log), parts):
@@ -152,20 +157,41 @@ def _read(
     yield 0, outcome
 
 
-def _summarize(job: Job, received: Iterable[tuple[int, bytes | _Outcome]]) -> list[_Outcome]:
+def _summarize_by_trace(
+    job: Job, parts: int, own_part: int, received: Iterable[_Sent]
+) -> Iterator[_Sent]:
+    """Sends on the traces that may share a randomness with those of another task."""
     outcome = _Outcome()
-    columns = schema(job.wanted)
 
-    def batches() -> Iterator[pa.RecordBatch]:
-        for _, content in received:
-            if isinstance(content, bytes):
-                yield pa.ipc.read_record_batch(content, columns)
-            else:
-                outcome.add(content)
+    def may_share() -> Iterator[pa.RecordBatch]:
+        for table in regrouped(_batches(job, received, outcome)):
+            alone, others = apart_by_sharing(table)
+            outcome.summary.add(job.summarize(alone))
+            yield from others.combine_chunks().to_batches()
 
     try:
-        for table in regrouped(batches()):
+        for part, batch in scatter(may_share(), parts, by_draw):
+            yield part, batch.serialize().to_pybytes()
+    except InputError as error:
+        outcome.refusal = outcome.refusal or str(error)
+    yield own_part, outcome
+
+
+def _summarize_by_draw(job: Job, received: Iterable[_Sent]) -> list[_Outcome]:
+    outcome = _Outcome()
+    try:
+        for table in regrouped(_batches(job, received, outcome), by_draw):
             outcome.summary.add(job.summarize(table))
     except InputError as error:
         outcome.refusal = outcome.refusal or str(error)
     return [outcome]
+
+
+def _batches(job: Job, received: Iterable[_Sent], outcome: _Outcome) -> Iterator[pa.RecordBatch]:
+    """The outcomes of earlier tasks among them are added to this one."""
+    columns = schema(job.wanted)
+    for _, content in received:
+        if isinstance(content, bytes):
+            yield pa.ipc.read_record_batch(content, columns)
+        else:
+            outcome.add(content)

@@ -119,7 +119,7 @@ class Measure(ABC):
     def steps_of_values(self, traces: TraceBatch, rows: Array, values: Array) -> Steps:
         """From its weight on, each of these spans adds its value to x, and 1 to y."""
         groups, ones = self.selection.groups(traces, rows), np.ones(len(rows), np.int64)
-        return Steps(traces.segment[rows], groups, traces.weight[rows], values, ones)
+        return Steps(traces.draw[rows], groups, traces.weight[rows], values, ones)
 
     @property
     def is_ratio(self) -> bool:

@@ -87,6 +87,7 @@ def _caller_beyond_cut(traces: TraceBatch) -> Array:
     """An edge passes over spans of probability 0, but not out of a segment."""
     ancestry = traces.ancestry
     tops = (ancestry.parent == NONE) & ancestry.direct & (ancestry.skipped > 0)
+    tops |= traces.states.column(lambda s: s.signs.arrival)
     return np.asarray(traces.segments.cut & tops & (traces.callers.stamped == NONE))
 
 
@@ -104,8 +105,9 @@ def _on_boosted_path(traces: TraceBatch, service: Array) -> Array:
 
 _CALLER_BEYOND_CUT = Check(
     _caller_beyond_cut,
-    "had only ancestors of probability 0 in their segments, and ancestry does not lead out of a "
-    "segment: if another service called them, the graph lacks those calls",
+    "began a segment, or had only ancestors of probability 0 in it, and ancestry does not lead "
+    "out of a segment: if another service called them, the graph lacks those calls. Set "
+    "OTEL_PROPAGATORS=partial,baggage in that service",
 )
 
 

@@ -29,6 +29,7 @@ class Cells:
         self.code, pairs = factorize(self._groups.code * count + traces.trace[self.rows])
         """The cell of each of the matching `rows`."""
         self._group, self.trace = np.divmod(to_numpy(pairs), count)
+        self._draw = traces.draw_of_segment[self.trace]
 
     def least(self, values: Array) -> Array:
         """For each cell, the least of the values of its `rows`."""
@@ -41,4 +42,4 @@ class Cells:
         amount = np.concatenate([np.broadcast_to(c.amount, len(c.cells)) for c in changes])
         of_x = np.arange(len(cell)) < sum(len(change.cells) for change in x)
         groups = Groups(self._group[cell], self._groups.labels)
-        return Steps(self.trace[cell], groups, level, amount * of_x, amount * ~of_x if y else None)
+        return Steps(self._draw[cell], groups, level, amount * of_x, amount * ~of_x if y else None)

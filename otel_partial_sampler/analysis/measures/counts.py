@@ -52,8 +52,8 @@ class Count(Measure):
         ones = np.ones(len(rows), np.int64)
         if self.share:
             meets = ones * all_match(self.share, traces)[rows]
-            return tally(Steps(traces.segment[rows], groups, level, meets, ones))
-        return tally(Steps(traces.segment[rows], groups, level, ones))
+            return tally(Steps(traces.draw[rows], groups, level, meets, ones))
+        return tally(Steps(traces.draw[rows], groups, level, ones))
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Duration(Measure):
         duration = traces.duration[rows].astype(float)  # an integer sum of these could overflow
         steps = self.steps_of_values(traces, rows, duration)
         # Every group has a span, so its code is its row.
-        bins = histograms(steps.segment, steps.groups.code, steps.level, duration)
+        bins = histograms(steps.draw, steps.groups.code, steps.level, duration)
         return replace(tally(steps), histograms=bins)
 
     def statistics(self, seen: Observed, missed: Missed) -> dict[str, Intervals]:

@@ -81,7 +81,7 @@ class Function(Measure):
             }
             for level, label, change in changes(self._grouped(group_of), spans):
                 label_code = labels.setdefault(label, len(labels))
-                steps.append((traces.segment[rows[0]], label_code, level, change))
+                steps.append((traces.draw[rows[0]], label_code, level, change))
         if not steps:
             return Tallies.of_nothing()
         trace, group, levels, amounts = zip(*steps, strict=True)

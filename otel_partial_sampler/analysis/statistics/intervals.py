@@ -29,6 +29,9 @@ _Z_OF_TIES = 4.5
 _SHORTEST_OUTLIER = 1e6
 """In nanoseconds. Below this, `unusual` may not tell a slow span from the cost of keeping it."""
 
+_HEAVIER_TOTAL = 2.0
+"""A total's largest missed trace may have up to this many times the row's known weight."""
+
 ROUNDING = 1e-12
 """A ratio's variance below this part of its numerator's is an error of floating point."""
 
@@ -84,7 +87,13 @@ class Intervals(NamedTuple):
 
 def total(seen: Observed, missed: Missed, stalls: Array | float = 0) -> Intervals:
     """For a sum of values that may have a long tail."""
-    found, exact = _sum(seen, missed, calibration.TOTAL_TAIL, _tail_caution(missed))
+    found, exact = _sum(
+        seen,
+        missed,
+        tail=calibration.TOTAL_TAIL,
+        caution=_tail_caution(missed),
+        heavier=_HEAVIER_TOTAL,
+    )
     low = np.minimum(found.low, _low_without_largest(seen))
     high = seen.x + np.hypot(found.high - seen.x, stalls)
     return found._replace(low=low, high=high).exact_where(exact)
@@ -121,7 +130,7 @@ def stalls_of_others(own: Array, seen: Observed, missed: Missed) -> Array:
 
 def count(seen: Observed, missed: Missed) -> Intervals:
     """For a sum whose truth is a whole number."""
-    found, exact = _sum(seen, missed, 1, calibration.COUNT_CAUTION)
+    found, exact = _sum(seen, missed, tail=1, caution=calibration.COUNT_CAUTION, heavier=1)
     low = np.minimum(found.low.round(), np.floor(seen.x)).clip(min=0)
     high = np.maximum(found.high.round(), np.maximum(np.ceil(seen.x), low + 1))
     low, high = (np.array([*map(int, end.tolist())], object) for end in (low, high))
@@ -129,7 +138,7 @@ def count(seen: Observed, missed: Missed) -> Intervals:
 
 
 def _sum(
-    seen: Observed, missed: Missed, tail: float, caution: Array | float
+    seen: Observed, missed: Missed, *, tail: float, caution: Array | float, heavier: float
 ) -> tuple[Intervals, Array]:
     """What was seen is certain, and what was missed follows a gamma distribution.
 
@@ -138,7 +147,7 @@ def _sum(
     lower the sum get an interval of their own. Also marks the rows that are exact.
     """
     sums, size, stretch = seen.sums, _size(seen), _caution(seen, caution)
-    rise = tail * stretch * _missed_rise(seen, missed)
+    rise = tail * stretch * _missed_rise(seen, missed, heavier)
     fall = stretch * np.where(seen.greatest_fall > 0, seen.greatest_fall, missed.excluding - 1)
     rise_down, rise_up = _margins(sums.rise, sums.xx - sums.fall_xx, rise, size)
     fall_down, fall_up = _margins(sums.fall, sums.fall_xx, fall, size)
@@ -172,7 +181,7 @@ def mean(seen: Observed, missed: Missed, least: float, stalls: Array | None = No
     unlike = np.maximum(missed.unseen * lighter, missed.dropped)
     down = np.hypot(down, (ratio - least) * quotient(unlike, seen.y + unlike))
     if stalls is not None:
-        outlier = _caution(seen, _tail_caution(missed)) * _missed_rise(seen, missed)
+        outlier = _caution(seen, _tail_caution(missed)) * _missed_rise(seen, missed, _HEAVIER_TOTAL)
         outlier = calibration.MEAN_TAIL * np.maximum(outlier, missed.dropped * ratio)
         up = np.hypot(up, np.hypot(outlier, stalls) / seen.y)
 
@@ -268,11 +277,19 @@ def _size(seen: Observed) -> Array:
     return quotient(np.abs(seen.raw_x), seen.sums.traces, 1)
 
 
-def _missed_rise(seen: Observed, missed: Missed) -> Array:
-    """What one more trace would add to the estimate, if as large as any that weights raised."""
+def _missed_rise(seen: Observed, missed: Missed, heavier: float) -> Array:
+    """What one more trace would add to the estimate.
+
+    It may be as large as any that weights raised, and up to `heavier` times the known weight. Or it
+    may be one usual span of the feared weight. To allow for both at once, such as 40 spans at 16
+    times any weight seen, would put the upper end at 8 times the truth.
+    """
     size = _size(seen)
     largest = quotient(seen.greatest_rise, seen.heaviest - 1)
-    return np.asarray(np.select([largest > 0, size > 0], [largest, size], 1) * (missed.feared - 1))
+    largest = np.select([largest > 0, size > 0], [largest, size], 1)
+    one_span = np.minimum(largest, quotient(np.abs(seen.raw_x), seen.raw_y, 1))
+    weight = np.minimum(missed.feared, heavier * missed.weight)
+    return np.asarray(np.maximum(largest * (weight - 1), one_span * (missed.feared - 1)))
 
 
 def _margins(missed: Array, variance: Array, largest: Array, size: Array) -> tuple[Array, Array]:

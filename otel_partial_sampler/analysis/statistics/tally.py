@@ -6,6 +6,9 @@ Algorithm 1 is then the sum of d * w, and the trace's variance estimate Q[x]² -
     the sum over all pairs of steps of  d1 * d2 * (heavier w) * (lighter w - 1).
 
 A ratio has a second quantity y, its denominator, which moves in the same steps.
+
+"Trace" here means all that one randomness decided. That is one trace, unless it was cut into
+segments, or several traces shared a randomness.
 """
 
 from collections.abc import Sequence
@@ -33,8 +36,8 @@ from .percentiles import Distributions, Histograms
 class Steps(NamedTuple):
     """Columns with an entry for each step. A span that counts once is +1 at its own weight."""
 
-    segment: Array
-    """The number of its segment, which is its trace unless that was cut."""
+    draw: Array
+    """The number of its randomness. Steps with one number are kept or dropped together."""
     groups: Groups
     level: Array
     """The weight from which the step applies."""
@@ -203,11 +206,11 @@ class Observed:
 
 def tally(steps: Steps) -> Tallies:
     """The rows are the groups that have steps, in the order of their codes."""
-    if not len(steps.segment):
+    if not len(steps.draw):
         return Tallies.of_nothing()
     rank, levels = ranks(steps.level)
-    shape = (len(steps.groups.labels), steps.segment.max() + 1, len(levels))
-    place = np.ravel_multi_index((steps.groups.code, steps.segment, rank), shape)
+    shape = (len(steps.groups.labels), steps.draw.max() + 1, len(levels))
+    place = np.ravel_multi_index((steps.groups.code, steps.draw, rank), shape)
     place, order = sorted_with_order(place)
     # From here on there is one step for each group, trace and level. A cell is a group's trace.
     starts = run_starts(place)

@@ -8,17 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...wire.draws import Arrival
 from ...wire.exported import Origin
 from ...wire.stamp import TIE_MASK, hash_of, label_of
 from ..model.arrays import Array, factorize
-from .chains import NONE
+from .chains import NONE, find_rows
 from .distinct_spans import DistinctSpans
 
 
 class Callers(NamedTuple):
     labels: list[str]
     stamped: Array
-    """The place in `labels` of the service in each span's valid stamp, or NONE."""
+    """The place in `labels` of the service in each span's valid stamp, or NONE.
+
+    A request that was cut as it arrived has no ancestry that leads to its caller. If that caller's
+    span had probability 1, it stands in for a stamp.
+    """
     own: Array
     """That of each span's own service."""
 
@@ -35,5 +40,10 @@ def find_callers(spans: DistinctSpans) -> Callers:
     code, hashes = factorize(np.concatenate((known, stamp[valid] >> np.uint64(32))))
     stamped = np.full(len(spans), NONE)
     stamped[valid] = code[len(known) :]
+    cut = spans.states.column(lambda s: s.signs.arrival == Arrival.CUT_UNDER_SAMPLED_CALLER)
+    if (cut := cut & ~valid).any():
+        (parent,) = find_rows(spans.trace, spans.span_id, np.where(cut, spans.parent_id, 0))
+        rows = np.flatnonzero((parent != NONE) & (spans.start_weight[parent] == 1))
+        stamped[rows] = code[service[parent[rows]]]
     labels = [label_of(f"{number:08x}") for number in hashes.to_pylist()]
     return Callers(labels, stamped, code[service])

@@ -8,9 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...wire.draws import Ids
 from ...wire.threshold import NEVER
 from ..model.arrays import Array, decode_ids, factorize, to_numpy
 from ..model.table import attribute_column
+from .collisions import ids_apart, traces_apart
 from .fragments import completed
 from .repeats import find_repeats, span_hashes
 from .tracestates import read_tracestates
@@ -63,6 +65,40 @@ class DistinctSpans:
         self.duplicates = len(table) - len(self) - repeats.joined
         bare = ~self.counted & states.column(lambda s: s.threshold in (None, NEVER))
         self._bare_copies = span_hashes(trace[bare], span_id[bare])
+
+        namesakes = np.zeros(len(table), bool)
+        namesakes[repeats.namesakes] = True
+        self.namesakes: Array = namesakes[self.counted]
+        """Marks the spans that came with the ids of another span."""
+        self._separate_collisions()
+
+    def _separate_collisions(self) -> None:
+        """Gives each of the traces that share an id its own place in `trace_ids`."""
+        replaced = self.states.column(lambda s: s.signs.ids == Ids.REPLACED)
+        if not (self.namesakes.any() or replaced.any()):
+            return
+        start = self.numbers("start")
+        is_root = (self.parent_id == 0) & self.states.column(
+            lambda s: not (s.skipped or s.in_segment)
+        )
+        suspects = np.bincount(self.trace, is_root & (self.namesakes | replaced))
+        if len(rows := np.flatnonzero(suspects[self.trace] > 1)):
+            number = traces_apart(
+                self.trace[rows],
+                start[rows],
+                self.randomness[rows],
+                is_root=is_root[rows],
+                in_segment=self.states.column(lambda s: s.in_segment)[rows],
+            )
+            place = np.zeros(number.max() + 1, np.intp)
+            place[number] = self.trace[rows]
+            is_new = np.append(False, place[1:] == place[:-1])
+            ids = self.trace_ids
+            self.trace_ids = pa.concat_arrays([ids, ids.take(place[is_new])])
+            place[is_new] = np.arange(len(ids), len(self.trace_ids))
+            self.trace[rows] = place[number]
+        if len(rows := np.flatnonzero(self.namesakes)):
+            self.span_id[rows] = ids_apart(self.trace[rows], self.span_id[rows], start[rows])
 
     def __len__(self) -> int:
         return len(self.trace)

@@ -1,4 +1,8 @@
-"""Rows with one span id: copies or fragments of one span, or the two halves of a call."""
+"""Rows with one span id: copies or fragments of one span, the two halves of a call, or namesakes.
+
+Namesakes are different spans that got the same ids, as they do from a seeded generator. Their
+start times tell them from copies.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,13 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...wire.threshold import NEVER
-from ..model.arrays import SCRAMBLE, Array, factorize, spread, to_numpy
+from ..model.arrays import SCRAMBLE, Array, factorize, least_by, spread, to_numpy
 from ..model.table import KINDS
 from .chains import NONE, find_rows
 from .fragments import is_fragment
 from .tracestates import read_tracestates
 
 _SERVER, _CLIENT = KINDS.index("server"), KINDS.index("client")
+MICROSECOND = 1000
+"""Some formats round a start to this, so copies that took two routes may differ by as much."""
 
 
 class Repeats(NamedTuple):
@@ -28,6 +34,8 @@ class Repeats(NamedTuple):
     """The rows of each span that came in several, one of them a fragment. The best is first."""
     joined: int = 0
     """How many rows went into other rows of their span, and so are no duplicates."""
+    namesakes: Array = np.empty(0, np.intp)
+    """The rows that count although they have the ids of another, and all those others."""
 
     def separate(
         self, trace: Array, span_id: Array, parent_id: Array, service: Array
@@ -93,14 +101,42 @@ def find_repeats(trace: Array, span_id: Array, take: Callable[[Array], pa.Table]
     is_server |= fragment & (kind == 0) & in_servers_service & (service[:-1] != service[client])
     shares = is_server & (client < len(rows))
 
-    span = np.where(shares, best(shares), best(~shares))
+    same_ids = np.where(shares, best(shares), best(~shares))
+    span = _apart_by_start(same_ids, to_numpy(copies["start"])[order], fragment)
+    namesakes = np.isin(same_ids, same_ids[span != same_ids]) & (span == np.arange(len(rows)))
     counted[rows] = span == np.arange(len(rows))
     parts = np.flatnonzero(np.isin(span, span[fragment]) & (np.bincount(span)[span] > 1))
     parts = parts[np.argsort(span[parts], kind="stable")]
     groups = np.split(rows[parts], np.flatnonzero(np.diff(span[parts])) + 1) if len(parts) else ()
     whole = np.bincount(span[parts[~fragment[parts]]])
     joined = len(parts) - len(groups) - int((whole - 1).clip(min=0).sum())
-    return Repeats(counted, rows[shares], rows[client[shares]], groups, joined)
+    return Repeats(
+        counted,
+        servers=rows[shares],
+        clients=rows[client[shares]],
+        in_fragments=groups,
+        joined=joined,
+        namesakes=rows[namesakes],
+    )
+
+
+def _apart_by_start(same_ids: Array, start: Array, fragment: Array) -> Array:
+    """For each row, the first row of its span, given the first with its ids.
+
+    A fragment may have no true start, so it goes with the best of the namesakes.
+    """
+    rows = np.flatnonzero(~fragment)
+    if not len(rows):
+        return same_ids
+    rows = rows[np.lexsort((start[rows], same_ids[rows]))]
+    gap, rounded = np.diff(start[rows]), start[rows] % MICROSECOND == 0
+    apart = gap > np.where(rounded[1:] | rounded[:-1], MICROSECOND, 0)
+    starts = np.flatnonzero(np.append(True, apart | (np.diff(same_ids[rows]) != 0)))
+    first = spread(np.minimum.reduceat(rows, starts), starts, len(rows))
+    best = least_by(same_ids[rows], first, len(same_ids))[same_ids[rows]]
+    span = same_ids.copy()
+    span[rows] = np.where(first == best, same_ids[rows], first)
+    return span
 
 
 def _best_first(copies: pa.Table) -> Array:

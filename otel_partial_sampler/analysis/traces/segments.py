@@ -1,6 +1,6 @@
 """Segments: the parts of a trace that were sampled by different randomness.
 
-They are kept or dropped independently, so each is a unit of Algorithm 1 and of the variance. The
+They are kept or dropped independently, so each is a unit of Algorithm 1. The
 randomness tells them apart, because not every service passes on the mark in `pts`.
 """
 

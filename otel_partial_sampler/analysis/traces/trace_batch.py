@@ -22,8 +22,30 @@ class TraceBatch(DistinctSpans):
 
     @property
     def segment(self) -> Array:
-        """Each span's unit of Algorithm 1 and of the variance: its trace, unless that was cut."""
+        """Each span's unit of Algorithm 1: its trace, unless that was cut."""
         return self.segments.number
+
+    @cached_property
+    def draw_of_segment(self) -> Array:
+        """Each segment's own number, or the least of those that were sampled by its randomness.
+
+        A trace's first segment has the trace's number.
+        """
+        draw = np.arange(max(len(self.trace_ids), self.segment.max(initial=0) + 1))
+        rows = np.flatnonzero(self.start_weight > 1)
+        if not len(rows):
+            return draw
+        randomness, sampled = np.zeros(len(draw), np.uint64), np.zeros(len(draw), bool)
+        randomness[self.segment[rows]], sampled[self.segment[rows]] = self.randomness[rows], True
+        if (np.diff(np.sort(randomness[sampled])) == 0).any():  # far cheaper than `unique`
+            _, first, code = np.unique(randomness[sampled], return_index=True, return_inverse=True)
+            draw[sampled] = draw[sampled][first][code]
+        return draw
+
+    @cached_property
+    def draw(self) -> Array:
+        """Each span's unit of the variance: all the segments that have its randomness."""
+        return np.asarray(self.draw_of_segment[self.segment])
 
     @cached_property
     def ancestry(self) -> Ancestry:

@@ -1,0 +1,183 @@
+"""Finds samples that rest on few draws of the randomness, or on one that is not uniform.
+
+The variance allows for traces that share a randomness, but only if the sample holds some of them.
+A job that hands one randomness to 5,000 tasks is mostly dropped whole. Its traces are then known
+only by the signs that the sampler leaves on other spans, which `wire/draws.py` defines.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...text import listed
+from ...wire.draws import FEWEST_REQUESTS, Ids
+from ...wire.exported import Origin
+from ...wire.threshold import NEVER, is_implausible
+from ..model.arrays import Array, factorize, least_by
+from ..query.selection import Selection
+from ..result import FEW_TRACES
+from ..traces.trace_batch import TraceBatch
+from .data_quality import Check
+
+_SERVICES_NAMED = 3
+_MANY_TRACES = 16
+"""With so many traces to one randomness, a reader who expects one would be far off."""
+
+
+def _namesakes(traces: TraceBatch) -> Array:
+    return traces.namesakes
+
+
+def _sampled_by_skewed_ids(traces: TraceBatch) -> Array:
+    return traces.states.column(lambda s: s.signs.ids == Ids.NOT_RANDOM)
+
+
+NAMESAKES = Check(
+    _namesakes,
+    "had the ids of another span that started at another time, as after random.seed(). Each counts "
+    "as a span, but ids collide, so counts of traces, calls and depths may be wrong: set "
+    "OTEL_PYTHON_ID_GENERATOR=partial",
+)
+DRAW_CHECKS = (
+    NAMESAKES,
+    Check(
+        _sampled_by_skewed_ids,
+        "came from a process whose callers sample by trace ids or an rv that are not random, so "
+        "counts may be far off: make them random where those traces begin",
+    ),
+)
+
+
+class DrawKind(NamedTuple):
+    service: str
+    requests: int
+    """As `rq` says: how many came with the randomness, or 0 for a few."""
+
+
+@dataclass
+class SharedDraws:
+    """The signs in some traces, by service. Those of traces that share no randomness add up."""
+
+    draws: Counter[DrawKind] = field(default_factory=Counter)
+    """Those that some span had to pass to be kept."""
+    crowds: Counter[str] = field(default_factory=Counter)
+    """The most requests with one randomness that the sampler saw lose spans."""
+    throttled: set[str] = field(default_factory=set)
+    """An operation's probability fell while the requests of one randomness came in."""
+    of_many_traces: Counter[str] = field(default_factory=Counter)
+    """The draws that many traces shared."""
+    tested: Counter[str] = field(default_factory=Counter)
+    in_upper_half: Counter[str] = field(default_factory=Counter)
+    """Of the `tested` draws, half should lie nearer to the maximum than to their threshold."""
+
+    @classmethod
+    def in_traces(cls, traces: TraceBatch) -> "SharedDraws":
+        found = cls()
+        service, names = traces.codes("service")
+        services: list[str] = names.to_pylist()
+
+        def by_service(rows: Array) -> Counter[str]:
+            counts = np.bincount(service[rows], minlength=len(services)).tolist()
+            return +Counter(dict(zip(services, counts, strict=True)))
+
+        def one_of_each_draw(rows: Array) -> Array:
+            pair, pairs = factorize(traces.draw[rows] * len(services) + service[rows])
+            chosen = np.zeros(len(pairs), np.intp)
+            chosen[pair] = rows
+            return chosen
+
+        if (crowd := traces.states.column(lambda s: s.signs.crowd, float)).any():
+            most = (-least_by(service, -crowd, len(services))).astype(int).tolist()
+            found.crowds = +Counter(dict(zip(services, most, strict=True)))
+        requests = traces.states.column(lambda s: s.signs.requests, np.int64)
+        if len(repeated := np.flatnonzero(requests >= FEWEST_REQUESTS)):
+            found.throttled = set(by_service(_throttled(traces, repeated)))
+        if not len(sampled := np.flatnonzero(traces.weight > 1)):
+            return found
+
+        # Of each draw the span that says most, since the last assignment to a place wins.
+        chosen = one_of_each_draw(sampled[np.argsort(requests[sampled], kind="stable")])
+        counts = Counter(zip(service[chosen].tolist(), requests[chosen].tolist(), strict=True))
+        found.draws = Counter({DrawKind(services[s], n): count for (s, n), count in counts.items()})
+        sharing = np.bincount(traces.draw_of_segment)[traces.draw[chosen]]
+        found.of_many_traces = by_service(chosen[sharing >= _MANY_TRACES])
+        tested, upper = _halves(traces)
+        found.tested, found.in_upper_half = by_service(tested), by_service(tested[upper])
+        return found
+
+    def add(self, other: "SharedDraws") -> None:
+        self.draws += other.draws
+        self.crowds |= other.crowds
+        self.throttled |= other.throttled
+        self.of_many_traces += other.of_many_traces
+        self.tested += other.tested
+        self.in_upper_half += other.in_upper_half
+
+    def warnings(self, selection: Selection) -> list[str]:
+        def named(services: set[str]) -> str:
+            among = sorted(selection.services_among(services))
+            return listed([s or "no service" for s in among], _SERVICES_NAMED) if among else ""
+
+        fanned_out = {s for s, most in self.crowds.items() if self._has_few_draws(s, most // 4)}
+        fanned_out |= {service for service in self.throttled if self._has_few_draws(service, 0)}
+        few_shared = {s for s, draws in self.of_many_traces.items() if draws < FEW_TRACES}
+        skewed = {
+            service
+            for service, draws in self.tested.items()
+            if is_implausible(self.in_upper_half[service], among=draws, probability=0.5)
+        }
+        warnings = []
+        if names := named(fanned_out):
+            warnings.append(
+                f"one trace or one rv came as many requests ({names}), which were kept or dropped "
+                "together, so counts may be too low by those that were dropped: let each task of a "
+                "job begin a trace that links to the job, or set a low split_after, such as 16"
+            )
+        if names := named(few_shared):
+            warnings.append(
+                f"many traces shared each of a few values of the randomness ({names}), so they "
+                "were kept or dropped together, and others may be missing altogether: give each "
+                "trace an rv or a random id of its own"
+            )
+        if names := named(skewed):
+            warnings.append(
+                f"the randomness of the sampled traces is not uniform ({names}), so counts may be "
+                "far off: make the last 14 digits of trace ids random, or set draw_randomness"
+            )
+        return warnings
+
+    def _has_few_draws(self, service: str, least_requests: int) -> bool:
+        like = (k for k in self.draws if k.service == service and k.requests >= least_requests)
+        return sum(self.draws[kind] for kind in like) < FEW_TRACES
+
+
+def _throttled(traces: TraceBatch, rows: Array) -> Array:
+    """Those of these requests that show a falling probability within one randomness."""
+    (service, services), (name, names) = traces.codes("service"), traces.codes("name")
+    operation = service[rows] * len(names) + name[rows]
+    draw, _ = factorize(traces.randomness[rows])
+    cell, cells = factorize(draw * len(services) * len(names) + operation)
+    weight = traces.weight[rows]
+    heavier = weight > least_by(cell, weight, len(cells))[cell]
+    return np.asarray(rows[heavier | traces.states.column(lambda s: s.rounded_up)[rows]])
+
+
+def _halves(traces: TraceBatch) -> tuple[Array, Array]:
+    """The lightest span of each draw, and whether its randomness lies in the upper half.
+
+    The randomness of a kept draw is uniform from that span's threshold up. Where a later stage has
+    raised thresholds it need not be, and `tail_sampling.py` looks into that.
+    """
+    threshold = traces.states.column(
+        lambda s: NEVER if s.threshold is None or s.by_attribute else s.threshold, np.uint64
+    )
+    draw, count = traces.draw, len(traces.draw_of_segment)
+    rows = np.flatnonzero(traces.weight == least_by(draw, traces.weight, count)[draw])
+    lightest = np.full(count, -1)
+    lightest[draw[rows]] = rows
+    lightest[draw[traces.states.column(lambda s: s.origin is Origin.RESAMPLED)]] = -1
+    rows = lightest[lightest >= 0]
+    rows = rows[(threshold[rows] > 0) & (threshold[rows] <= traces.randomness[rows])]
+    return rows, 2 * traces.randomness[rows] >= threshold[rows] + np.uint64(NEVER)
