@@ -13,6 +13,7 @@ from otel_partial_sampler.cli import main
 from otel_partial_sampler.wire.stamp import hash_of
 from tests.exact.running import export
 from tests.support.sdk import Service, headers_of
+from tests.support.synthetic import random_bits
 
 CHECKOUT = "#c7761e58"
 ALIKE = ("service-40850", "service-9049")  # the first two such names with one hash
@@ -30,7 +31,7 @@ def run(tmp_path):
     def run(*chains, **options):
         for number, chain in enumerate(chains):
             for pattern in range(TRACES):
-                chain[0].ids.trace_id = number + 1 << 64 | pattern << 53
+                chain[0].ids.trace_id = number + 1 << 64 | pattern << 53 | random_bits(53, number)
                 headers = None
                 for each in chain:
                     span = each.start("call", headers, kind=SpanKind.SERVER, **options)

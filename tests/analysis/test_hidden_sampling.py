@@ -8,7 +8,7 @@ from opentelemetry.trace import StatusCode
 
 from otel_partial_sampler.analysis import estimate
 from tests.support.sdk import Clock, Service
-from tests.support.synthetic import SECOND, otlp_span, write
+from tests.support.synthetic import SECOND, kept_id, otlp_span, write
 
 MS = SECOND // 1000
 
@@ -87,7 +87,7 @@ def test_a_boost_of_errors_keeps_their_count_and_share_narrow(tmp_path):
 def test_a_row_allows_for_the_stalls_of_its_own_service(tmp_path):
     def spans(service, name, durations):
         fields = {"state": "ot=th:f", "service": service, "name": name}
-        return [otlp_span(next(ids) << 64 | 0xF << 52, 1, duration=d, **fields) for d in durations]
+        return [otlp_span(kept_id(next(ids), 4), 1, duration=d, **fields) for d in durations]
 
     ids, calm = count(1), [MS + n for n in range(200)]
     stalled = spans("a", "stalled", [*calm, 30 * SECOND])

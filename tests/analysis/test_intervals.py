@@ -15,7 +15,7 @@ from otel_partial_sampler.analysis.model.read_log import ReadLog
 from otel_partial_sampler.analysis.model.table import schema
 from otel_partial_sampler.analysis.query.selection import Selection
 from otel_partial_sampler.wire.threshold import NEVER, THRESHOLDS, encode
-from tests.support.synthetic import SECOND, otlp_span, write
+from tests.support.synthetic import SECOND, kept_id, otlp_span, write
 
 SAMPLINGS = 1000
 STATES = pa.array([f"ot=th:{encode(threshold)}" for threshold in THRESHOLDS])
@@ -129,7 +129,7 @@ def test_a_depth_allows_for_heavy_spans_that_its_traces_have_not_shown(tmp_path)
 
 @pytest.fixture
 def one_in_16(tmp_path):
-    spans = [otlp_span(n << 64 | 0xF << 52, 1, state="ot=th:f") for n in range(1, 41)]
+    spans = [otlp_span(kept_id(n, 4), 1, state="ot=th:f") for n in range(1, 41)]
     return write(tmp_path / "spans.jsonl", spans)
 
 
@@ -187,7 +187,7 @@ def test_percentiles_are_within_the_stated_error_of_the_weighted_ones(tmp_path):
     rng = np.random.default_rng(1)
     durations, exponents = rng.lognormal(17, 0.2, 2000).astype(int), rng.integers(4, size=2000)
     spans = [
-        otlp_span(n << 64 | NEVER - 1, 1, 0, STATES[exponent].as_py(), duration=duration)
+        otlp_span(kept_id(n, 4), 1, 0, STATES[exponent].as_py(), duration=duration)
         for n, (duration, exponent) in enumerate(zip(durations.tolist(), exponents, strict=True))
     ]
     rows = estimate("duration", write(tmp_path / "spans.jsonl", spans)).rows[2:]

@@ -10,11 +10,11 @@ from opentelemetry.trace import StatusCode
 from otel_partial_sampler.analysis import estimate
 from tests.support.captures import as_json, command
 from tests.support.sdk import Service
-from tests.support.synthetic import otlp_span, write
+from tests.support.synthetic import kept_id, otlp_span, write
 
 
 def forty(folder, state):
-    spans = [otlp_span(n << 64 | 0xF << 52, 1, state=state, tenant="x") for n in range(1, 41)]
+    spans = [otlp_span(kept_id(n, 4), 1, state=state, tenant="x") for n in range(1, 41)]
     return write(folder / "spans.jsonl", spans)
 
 

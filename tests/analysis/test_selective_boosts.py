@@ -13,7 +13,7 @@ def row_from(boost, where, path):
     """44 requests fail after a slow query. Four stand out, and at this index only boosts keep."""
     service = Service({"probability": "1/64", "boost": boost})
     for number in range(44):
-        service.ids.trace_id = number + 1 << 64
+        service.ids.trace_id = number + 1
         request = service.start("pay" if number < 4 else "browse", start_time=SECOND)
         service.start("query", request, start_time=SECOND).end(SECOND + 600 * MS)
         request.set_status(StatusCode.ERROR)

@@ -18,10 +18,11 @@ from otel_partial_sampler.analysis.sources.files.paths import find_files
 from otel_partial_sampler.analysis.sources.files.splitting import split
 from otel_partial_sampler.cli import main
 from tests.support import losses
+from tests.support.draws import sessions
 from tests.support.formats import clickhouse_rows, pairs, parquet_of, record
 from tests.support.jobs import export, run_job
 from tests.support.sdk import Service, headers_of
-from tests.support.synthetic import RATIOS, TOTALS, every_outcome, numbers
+from tests.support.synthetic import RATIOS, TOTALS, every_outcome, numbers, write
 
 pytestmark = pytest.mark.xdist_group("spark")
 
@@ -175,3 +176,11 @@ def test_lost_spans(spark, tmp_path):
     assert_same(estimate("spans", paths, by="service", spark=spark), expected)
     with pytest.raises(InputError, match="got lost after sampling"):
         estimate("spans", paths, spark=spark, strict=True)
+
+
+def test_traces_that_share_a_randomness_meet_in_one_task(spark, tmp_path):
+    spans = [*sessions(10, requests=40), *sessions(20, requests=40, by_id=True)[400:]]
+    path = write(tmp_path / "sessions.jsonl", spans)
+    found = estimate("spans", path, spark=spark)
+    assert_same(found, estimate("spans", path))
+    assert found.rows[0].traces == 20

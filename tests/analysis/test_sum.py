@@ -11,13 +11,13 @@ from otel_partial_sampler.analysis import InputError, estimate
 from otel_partial_sampler.wire.threshold import NEVER
 from tests.support.captures import as_json, command
 from tests.support.mixed_spans import NO_NUMBERS, NUMBERS
-from tests.support.synthetic import otlp_span, write
+from tests.support.synthetic import kept_id, otlp_span, write
 
 
 def kept(values, state="ot=th:c", **fields):
     """A trace of one span for each value."""
     return [
-        otlp_span(n << 64 | NEVER - 1, 1, state=state, amount=value, **fields)
+        otlp_span(kept_id(n, 2), 1, state=state, amount=value, **fields)
         for n, value in enumerate(values)
     ]
 

@@ -10,14 +10,14 @@ import pytest
 from otel_partial_sampler.cli import main
 from otel_partial_sampler.cli.progress import show_progress
 from otel_partial_sampler.text import format_seconds
-from tests.support.synthetic import otlp_span, write
+from tests.support.synthetic import kept_id, otlp_span, write
 
 
 @pytest.fixture
 def path(tmp_path):
     spans = []
     for number in range(1, 401):
-        trace = number << 64 | 0xF << 52
+        trace = kept_id(number, 4)
         spans.append(otlp_span(trace, 1, 0, "ot=th:c", service="front", duration=number * 10**6))
         if number <= 3:
             spans.append(otlp_span(trace, 2, 1, "ot=th:f", service="back", status="error"))

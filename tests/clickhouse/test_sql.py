@@ -8,9 +8,10 @@ import pytest
 
 from tests.support.captures import as_json, command
 from tests.support.clickhouse import in_any_order_of_summing
+from tests.support.draws import fan_out, from_gateway, sessions
 from tests.support.jobs import export, run_job
 from tests.support.mixed_spans import NO_NUMBERS, NUMBERS, ODD_KEY, ODD_VALUES, mixed_spans
-from tests.support.synthetic import SECOND, otlp_span
+from tests.support.synthetic import SECOND, START, kept_id, otlp_span
 
 QUESTIONS = [
     "spans",
@@ -207,7 +208,7 @@ def test_sums_read_the_same_numbers_and_count_the_same_omissions(database, store
     rows = [(str(n), value) for n, value in enumerate((*NUMBERS, *NO_NUMBERS))]
     rows += [("signed", rng.gauss(0, 9) ** 3) for _ in range(90)]
     spans = [
-        otlp_span(n // 3 << 64 | 15 << 52, n + 1, 0, f"ot=th:{'08c'[n % 3]}", name=name, x=value)
+        otlp_span(kept_id(n // 3, 2), n + 1, 0, f"ot=th:{'08c'[n % 3]}", name=name, x=value)
         for n, (name, value) in enumerate(rows)
     ]
     file, table = stored([*spans, otlp_span(1, 1), otlp_span(1, 2)], layout)
@@ -240,6 +241,32 @@ def test_the_engine_is_not_exact_where_sampling_is_hidden(stored, sign):
     assert warning is None or warning in found["warnings"][0]
 
 
+@pytest.mark.parametrize("by_id", [False, True])
+def test_traces_that_share_a_randomness_are_one_draw(database, stored, by_id):
+    file, table = stored(sessions(5, requests=20, by_id=by_id))
+    assert_same_estimates(database, file, table, "spans")
+    found, ours = assert_engines_agree(file, table, "spans")
+    assert found == ours
+    assert (found["rows"][0]["traces"], len(found["warnings"])) == (5, 1)
+
+
+def test_spans_with_the_same_ids_and_other_starts_each_count(database, stored):
+    starts = (0, 0, 999, SECOND, SECOND + 5001, SECOND + 5002)
+    file, table = stored([otlp_span(1, 2, 1, start=START + start) for start in starts])
+    assert_same_estimates(database, file, table, "spans")
+    found, ours = assert_engines_agree(file, table, "spans")
+    assert found == ours
+    assert (found["rows"][0]["estimate"], found["input"]["duplicates"]) == (4, 2)
+
+
+@pytest.mark.parametrize("policy", ["100/s", "100/s,split_after=40"])
+def test_the_engine_allows_for_a_fan_out_and_warns_of_it(database, tmp_path, policy):
+    file = export(tmp_path / "tasks.jsonl", fan_out(policy, 600, from_gateway(1)))
+    found, ours = assert_engines_agree(file, database.table(file), "spans")
+    assert found["warnings"] == ours["warnings"]
+    assert found["rows"][0]["high"] == pytest.approx(ours["rows"][0]["high"], rel=0.01)
+
+
 def test_the_engine_warns_of_other_samplers_as_we_do(stored):
     relayed = [otlp_span(1, 1, state="pts=r:0;p:0;a:00000000000000aa"), otlp_span(2, 1, state="")]
     file, table = stored([*relayed, otlp_span(3, 1, state="", SampleRate=1)])
@@ -249,9 +276,7 @@ def test_the_engine_warns_of_other_samplers_as_we_do(stored):
 
 
 def test_the_engine_allows_for_stalls_and_backward_clocks(stored):
-    spans = [
-        otlp_span(n << 64 | 15 << 52, 1, state="ot=th:c", name="ab"[n % 2]) for n in range(1, 99)
-    ]
+    spans = [otlp_span(kept_id(n, 2), 1, state="ot=th:c", name="ab"[n % 2]) for n in range(1, 99)]
     spans += [otlp_span(15 << 52, 1, state="ot=th:c", name="a", duration=500 * SECOND)]
     spans += [otlp_span(14 << 52, 1, state="ot=th:c", name="a", duration=-5)]
     found, ours = assert_engines_agree(*stored(spans), "duration", "--by", "name")

@@ -27,6 +27,15 @@ for pattern in range(8):
     caller = trace.SpanContext(1 << 64 | pattern << 53, 1, is_remote=True)
     tracer.start_span("request", trace.set_span_in_context(trace.NonRecordingSpan(caller))).end()
 """
+SEEDED_SERVICE = """
+import random
+from opentelemetry import trace
+
+for _ in range(2):
+    random.seed(42)
+    span = trace.get_tracer("service").start_span("request")
+    print(span.get_span_context().trace_id)
+"""
 PLAIN_SERVICE = """
 import json, sys
 from opentelemetry.sdk.trace import TracerProvider
@@ -125,6 +134,11 @@ def test_an_install_samples_a_service_and_estimates_from_its_file(source, reques
     estimate = environment.command("estimate", "spans", "spans.jsonl", "--format", "json")
     [row] = json.loads(estimate.stdout)["rows"]
     assert (row["sampled"], row["estimate"]) == (2, 8)
+
+    variables["OTEL_PYTHON_ID_GENERATOR"] = "partial"
+    seeded = environment.run(python, INSTRUMENT, python, "-c", SEEDED_SERVICE, **variables)
+    first, second = map(int, seeded.stdout.split())
+    assert first != second
 
 
 def test_a_plain_install_samples_and_checks_and_names_the_extra_that_it_lacks(wheel, tmp_path):

@@ -24,7 +24,8 @@ def chain(failing=(False,), first=1, stamps=False, **policies):
     ]
     requests = itertools.product(failing, range(PATTERNS))
     for number, (fails, pattern) in enumerate(requests, first):
-        services[0].ids.trace_id = number << 64 | pattern << 56 - BITS | 1 << 55 - BITS
+        randomness = pattern << 56 - BITS | 1 << 55 - BITS | number  # No two traces share one.
+        services[0].ids.trace_id = number << 64 | randomness
         spans = []
         for name, service in zip(policies, services, strict=True):
             spans.append(service.start(name, headers_of(spans[-1]) if spans else None))

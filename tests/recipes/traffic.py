@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import random
 
 from opentelemetry import propagate, trace
 
@@ -18,7 +19,7 @@ def query(fails):
 def serve(good, failing=0, work=query):
     for fails in [False] * good + [True] * failing:
         number = next(numbers)
-        trace_id = number << 64 | number % 8 << 53 | 1
+        trace_id = number << 64 | number % 8 << 53 | random.Random(number).getrandbits(53)
         caller = propagate.extract({"traceparent": f"00-{trace_id:032x}-{number:016x}-01"})
         request = tracer.start_as_current_span("request", caller, trace.SpanKind.SERVER)
         with contextlib.suppress(TimeoutError), request:

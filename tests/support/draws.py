@@ -4,6 +4,8 @@ from opentelemetry.context import Context
 from opentelemetry.trace import NonRecordingSpan, SpanContext, TraceState, set_span_in_context
 
 from otel_partial_sampler import PartialPropagator
+from tests.support.sdk import Clock, Service
+from tests.support.synthetic import kept_id, otlp_span
 
 NOT_RANDOM = {
     "uuid1 of one host": lambda rng, n: rng.getrandbits(60) << 64 | 0x9FE7_0242AC110002,
@@ -16,9 +18,9 @@ NOT_RANDOM = {
 """Each makes the nth trace id."""
 
 
-def from_gateway(trace_id, tracestate=None):
+def from_gateway(trace_id, tracestate=None, span_id=0xCA11):
     """The context of a request whose caller has another SDK, and has sampled it."""
-    headers = {"traceparent": f"00-{trace_id:032x}-{0xCA11:016x}-01"}
+    headers = {"traceparent": f"00-{trace_id:032x}-{span_id:016x}-01"}
     if tracestate:
         headers["tracestate"] = tracestate
     return PartialPropagator().extract(headers)
@@ -29,3 +31,25 @@ def in_session(randomness):
     state = TraceState([("ot", f"rv:{randomness:014x}")])
     no_parent = NonRecordingSpan(SpanContext(0, 0, False, trace_state=state))
     return set_span_in_context(no_parent, Context())
+
+
+def fan_out(policy, tasks, context):
+    """The spans that a new worker keeps of so many tasks, which come at 500 a second."""
+    clock = Clock()
+    worker = Service(policy, "worker", clock=clock)
+    for _ in range(tasks):
+        clock.now += 1 / 500
+        worker.tracer.start_span("task", context).end()
+    return worker.spans
+
+
+def sessions(count, requests, by_id=False):
+    """Spans kept at 1/8. A session's traces share an `rv`, or else the end of their ids."""
+    spans = []
+    for session in range(1, count + 1):
+        randomness = kept_id(session, 3) % 2**56
+        state = "ot=th:e" if by_id else f"ot=th:e;rv:{randomness:014x}"
+        for number in range(session * requests, (session + 1) * requests):
+            trace_id = number << 64 | (randomness if by_id else number)
+            spans.append(otlp_span(trace_id, 1, 0, state))
+    return spans

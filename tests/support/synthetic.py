@@ -20,6 +20,16 @@ SECOND = 10**9
 FLEETS = ("plain", "ours", "re-parented", "mixed")
 
 
+def random_bits(count, seed):
+    """For the end of a trace id. Traces whose ids end alike would share one randomness."""
+    return random.Random(seed).getrandbits(count)
+
+
+def kept_id(number, exponent):
+    """A trace id whose randomness is uniform among those that probability 2^-exponent keeps."""
+    return number << 64 | NEVER - 1 - random_bits(56 - exponent, seed=number)
+
+
 def otlp_span(trace, span, parent=0, state="ot=th:0", **fields):
     """A span with its resource. `service`, `name`, `status`, `start` and `duration` are fields,
     and any other keyword is an attribute."""
@@ -88,7 +98,7 @@ def random_trace(rng, fleet):
 
 def exported(nodes, trace, pattern, re_parent=False):
     """What the samplers export when the top four bits of the randomness are that pattern."""
-    trace_id = trace << 64 | pattern << 52
+    trace_id = trace << 64 | pattern << 52 | random_bits(52, seed=trace)
     for node in nodes:
         if pattern < PATTERNS - max(node.sixteenths, node.boosted):
             continue

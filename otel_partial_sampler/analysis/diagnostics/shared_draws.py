@@ -22,7 +22,7 @@ from ..traces.trace_batch import TraceBatch
 from .data_quality import Check
 
 _SERVICES_NAMED = 3
-_MANY_TRACES = 16
+MANY_TRACES = 16
 """With so many traces to one randomness, a reader who expects one would be far off."""
 
 
@@ -102,7 +102,7 @@ class SharedDraws:
         counts = Counter(zip(service[chosen].tolist(), requests[chosen].tolist(), strict=True))
         found.draws = Counter({DrawKind(services[s], n): count for (s, n), count in counts.items()})
         sharing = np.bincount(traces.draw_of_segment)[traces.draw[chosen]]
-        found.of_many_traces = by_service(chosen[sharing >= _MANY_TRACES])
+        found.of_many_traces = by_service(chosen[sharing >= MANY_TRACES])
         tested, upper = _halves(traces)
         found.tested, found.in_upper_half = by_service(tested), by_service(tested[upper])
         return found

@@ -1,7 +1,8 @@
 """The query for estimates and standard errors: the SQL for `statistics/tally.py`.
 
-Each span adds x to its row, and y to the denominator of a mean or a share. The spans of a segment
-were kept by one randomness, so the variance is a sum over segments.
+Each span adds x to its row, and y to the denominator of a mean or a share. The spans with one
+randomness were kept together, so the variance is a sum over those groups. They are called segments
+here, as most are a trace or a segment of one, but several traces may share a randomness too.
 """
 
 from ....errors import InputError
@@ -73,7 +74,7 @@ def tally_query(spans: SpansSql) -> str:
     columns = [
         "sumMap(weights, xs, ys) AS levels",
         # Segments of weight 1 may belong with others, so this is their number at least.
-        "greatest(uniqExact(trace_hash), countIf(weights[-1] > 1)) AS traces",
+        "greatest(uniqExact(one_trace), countIf(weights[-1] > 1)) AS traces",
         "sum(greatest(excess, 0)) AS rise",
         "max(greatest(excess, 0)) AS greatest_rise",
         *(f"sum(segment_{pair}) AS {pair}" for pair in pairs),
@@ -100,7 +101,7 @@ def tally_query(spans: SpansSql) -> str:
         )
     period = ["toUnixTimestamp64Nano(key_0) AS period"] * bool(spans.measure.selection.every)
     last = select(["*", *period], "sums", "WHERE traces > 0")
-    return with_steps(_steps(spans, columns, "trace_hash", *more), last)
+    return with_steps(_steps(spans, columns, "min(trace_hash) AS one_trace", *more), last)
 
 
 def key_columns(spans: SpansSql) -> list[str]:
@@ -161,7 +162,7 @@ def _steps(spans: SpansSql, sums: list[str], *more: str) -> dict[str, str]:
             "w * (a * b_excess + b * a_excess - (w - 1) * a * b), "
             f"weights, {a}s, {b}s, {a}_excess, {b}_excess) AS segment_{a}{b}"
         )
-    segments = select([*columns, *more], "spans", _group_by([*row, "trace_hash", "randomness"]))
+    segments = select([*columns, *more], "spans", _group_by([*row, "randomness"]))
     steps = spans.steps(only_matching=True) | {"spans": matching, "segments": segments}
     totals = select([*row, *sums], "segments", _group_by(row))
     if not keys:

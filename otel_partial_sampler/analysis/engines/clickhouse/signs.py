@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ....policy.language.model import DEFAULT_SPLIT_AFTER
 from ....text import counted
+from ....wire.draws import USUAL_SPLIT_AFTER
 from ....wire.exported import ATTRIBUTE_WEIGHT, Origin
 from ...diagnostics.data_quality import Check
 from ...diagnostics.hidden_sampling import REPORT_ROUNDING
+from ...diagnostics.shared_draws import MANY_TRACES, NAMESAKES, DrawKind, SharedDraws
 from ...diagnostics.tail_sampling import TailSampling
 from ...model.arrays import Array
 from ...model.table import Wanted, schema
@@ -79,6 +80,9 @@ def signs_query(spans: SpansSql, *, losses: bool) -> str:
         "countIf(if(counted, threshold > randomness, known_weight IS NULL AND lightest > 1)) "
         "AS suspects",
         "countIf(fragment AND repeated) AS fragments",
+        "countIf(namesake) AS namesakes",
+        "uniqIf(randomness, weight > 1) AS draws",
+        "uniqIf(trace_hash, weight > 1) AS sampled_traces",
         "max(ifNull(lost, 0)) AS most_lost",
         "sumMapIf([trace_hash], [ifNull(lacking, 0) * weight], cut AND weight > 1) AS shortfalls",
         f"argMin({example}, duration) AS shortest",
@@ -107,12 +111,15 @@ def _losses() -> dict[str, str]:
         "AS lost",
         "sumIf(weight, NOT cut) * cuts_here AS first_weight",
         "sumIf(weight, cut) * cuts_here AS later_weight",
+        "maxIf(weight, cut) AS heaviest_cut",
+        "maxIf(ifNull(toInt64OrNull(extract(pts, ';sa:([0-9]+)')), "
+        f"{USUAL_SPLIT_AFTER}), pts LIKE '%;sg:2%') AS split_after",
     ]
     in_trace = "OVER (PARTITION BY trace_hash)"
     losses = [
         *("local_hash", "lost"),
-        f"greatest({DEFAULT_SPLIT_AFTER} - sum(first_weight) {in_trace}, 0) / "
-        f"greatest(sum(later_weight) {in_trace}, 1) AS lacking",
+        f"greatest(max(split_after) {in_trace} - sum(first_weight) {in_trace}, 0) / "
+        f"greatest(sum(later_weight) {in_trace}, max(heaviest_cut) {in_trace}, 1) AS lacking",
     ]
     where = f"WHERE counted AND local_hash GLOBAL IN ({reporting})"
     return {
@@ -149,7 +156,9 @@ def summarize(
         duplicates=sum(each["size"] for each in classes if not each["counted"]),
     )
     summary.signs = {check: by_service(size * check.find(examples)) for check in summary.signs}
+    summary.signs[NAMESAKES] = by_service(column("namesakes"))
     summary.tail_sampling = TailSampling()
+    summary.draws = _with_numbers_of_draws(summary.draws, distinct, examples)
 
     hidden, selection = summary.hidden, measure.selection
     hidden.dropped = by_service(size * examples.states.column(lambda s: s.dropped, int))
@@ -173,6 +182,20 @@ def summarize(
     if fragments := sum(each["fragments"] for each in classes):
         warnings.append(_NOT_JOINED.format(counted(fragments, "row")))
     return summary, warnings
+
+
+def _with_numbers_of_draws(
+    signs: SharedDraws, classes: Sequence[dict[str, Any]], examples: TraceBatch
+) -> SharedDraws:
+    """A draw may lie in several classes, so the largest class gives the least number of draws."""
+    found = SharedDraws(crowds=signs.crowds, throttled=signs.throttled)
+    requests = examples.states.column(lambda s: s.signs.requests, int)[::2].tolist()
+    for each, sharing in zip(classes, requests, strict=True):
+        service, draws = each["service"], each["draws"]
+        found.draws |= Counter({DrawKind(service, sharing): draws})
+        if each["sampled_traces"] >= MANY_TRACES * draws:
+            found.of_many_traces |= Counter({service: draws})
+    return found
 
 
 def _examples(classes: Sequence[dict[str, Any]], wanted: Wanted) -> pa.Table:

@@ -17,6 +17,7 @@ from ...measures import Measure
 from ...model.table import KINDS, STATUSES, attribute_column
 from ...sources.clickhouse.layouts import TableLayout
 from ...sources.clickhouse.quoting import Literals
+from ...traces.repeats import MICROSECOND
 from .conditions import Expressions
 
 _SERVER, _CLIENT = KINDS.index("server"), KINDS.index("client")
@@ -198,28 +199,52 @@ class SpansSql:
             "OVER same_id AND minIf(service, NOT fragment) OVER same_id != "
             "maxIf(service, NOT fragment) OVER same_id)"
         )
-        single = select(
-            ["*", "1 AS counted", "0 AS repeated", "NULL AS lightest"],
-            "weighed",
-            "WHERE id_hash GLOBAL NOT IN (SELECT * FROM repeats)",
-        )
-        repeated = select(
+        ids = "trace_id, span_id"
+        whole_window = "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING"
+        halves = select(
             [
                 "*",
-                "-- Of copies, the lightest counts. A server with its client's id is no copy.\n"
-                f"multiIf(\n  NOT ({has_client}),\n"
-                "  (row_number() OVER best_first AS place) = 1,\n"
-                f"  kind = {_SERVER},\n"
-                f"  (countIf(kind = {_SERVER}) OVER (best_first ROWS UNBOUNDED PRECEDING) "
-                "AS servers) = 1,\n"
-                "  place = servers + 1\n) AS counted",
+                "-- A server with its client's id is no copy of it.\n"
+                f"({has_client}) AND kind = {_SERVER} AS server_half",
                 "count() OVER same_id > 1 AS repeated",
                 "min(known_weight) OVER same_id AS lightest",
             ],
             "weighed",
             "WHERE id_hash GLOBAL IN (SELECT * FROM repeats)",
-            f"WINDOW best_first AS (PARTITION BY trace_id, span_id ORDER BY {order}),",
-            "  same_id AS (best_first ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)",
+            f"WINDOW same_id AS (PARTITION BY {ids} {whole_window})",
+        )
+        by_start = f"PARTITION BY {ids}, server_half ORDER BY fragment, start"
+        starts = select(
+            [
+                "*",
+                f"lagInFrame(start, 1, start) OVER ({by_start} {whole_window}) AS before",
+                "-- Nor is a span that started at another time, unless a format rounded that.\n"
+                f"NOT fragment AND start - before > if(start % {MICROSECOND} = 0 OR "
+                f"before % {MICROSECOND} = 0, {MICROSECOND}, 0) AS apart",
+            ],
+            f"({halves})",
+        )
+        numbered = select(
+            [
+                "*",
+                f"if(fragment, 0, sum(apart) OVER ({by_start})) AS nth",
+                f"max(apart) OVER ({by_start} {whole_window}) AS namesake",
+            ],
+            f"({starts})",
+        )
+        single = select(
+            ["*", "0 AS repeated", "NULL AS lightest", "0 AS namesake", "1 AS counted"],
+            "weighed",
+            "WHERE id_hash GLOBAL NOT IN (SELECT * FROM repeats)",
+        )
+        repeated = select(
+            [
+                "* EXCEPT (server_half, before, apart, nth)",
+                "-- Of copies, the lightest counts.\n"
+                f"row_number() OVER (PARTITION BY {ids}, server_half, nth ORDER BY {order}) = 1 "
+                "AS counted",
+            ],
+            f"({numbered})",
         )
         return f"{single}\nUNION ALL\n{repeated}"
 
