@@ -158,16 +158,6 @@ def test_a_dataframe_gives_weights_from_attributes(spark, tmp_path):
     assert row.estimate == pytest.approx(4 + 10)
 
 
-def test_the_command(spark, paths, capsys):
-    """Last, because the command takes over the running session and stops it."""
-    documents = []
-    for options in ([], ["--engine", "spark", "--master", MASTER]):
-        assert main(["estimate", "spans", *map(str, paths), "--format", "json", *options]) == 0
-        documents.append(json.loads(capsys.readouterr().out))
-    assert documents[1]["input"] == documents[0]["input"]
-    assert documents[1]["rows"][0]["estimate"] == pytest.approx(documents[0]["rows"][0]["estimate"])
-
-
 def test_lost_spans(spark, tmp_path):
     left = losses.without_batches(losses.serve(300), 0.1)
     paths = [losses.write(tmp_path / f"{part}.json", left[part::3]) for part in range(3)]
@@ -184,3 +174,13 @@ def test_traces_that_share_a_randomness_meet_in_one_task(spark, tmp_path):
     found = estimate("spans", path, spark=spark)
     assert_same(found, estimate("spans", path))
     assert found.rows[0].traces == 20
+
+
+def test_the_command(spark, paths, capsys):
+    """Last, because the command takes over the running session and stops it."""
+    documents = []
+    for options in ([], ["--engine", "spark", "--master", MASTER]):
+        assert main(["estimate", "spans", *map(str, paths), "--format", "json", *options]) == 0
+        documents.append(json.loads(capsys.readouterr().out))
+    assert documents[1]["input"] == documents[0]["input"]
+    assert documents[1]["rows"][0]["estimate"] == pytest.approx(documents[0]["rows"][0]["estimate"])

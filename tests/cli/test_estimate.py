@@ -17,7 +17,7 @@ from tests.support.synthetic import kept_id, otlp_span, write
 def path(tmp_path):
     spans = []
     for number in range(1, 401):
-        trace = kept_id(number, 4)
+        trace = kept_id(number, 4 if number <= 3 else 2)
         spans.append(otlp_span(trace, 1, 0, "ot=th:c", service="front", duration=number * 10**6))
         if number <= 3:
             spans.append(otlp_span(trace, 2, 1, "ot=th:f", service="back", status="error"))

@@ -7,6 +7,7 @@ was full, which tells how many are missing.
 
 import numpy as np
 
+from ...wire.draws import USUAL_SPLIT_AFTER
 from ..model.arrays import Array, factorize, least_by
 from ..query.selection import Group, Groups
 from ..traces.trace_batch import TraceBatch
@@ -38,6 +39,7 @@ def _missing_per_later_span(traces: TraceBatch) -> Array:
     later = np.bincount(traces.trace, np.where(segments.cut, weight, 0), count)
     split_after = traces.states.column(lambda s: s.signs.split_after, float)
     full = -least_by(traces.trace, -split_after * tops, count)
+    full[full == 0] = USUAL_SPLIT_AFTER  # Only the top of a segment tells, and none was kept.
     # One item of weight 128 under the only later span does not show that each span has 128.
     heaviest = -least_by(traces.trace, -traces.weight * segments.cut, count)
     return np.asarray((full - first).clip(min=0) / np.maximum(later, heaviest).clip(min=1))

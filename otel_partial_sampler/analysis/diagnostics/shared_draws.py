@@ -144,7 +144,8 @@ class SharedDraws:
         if names := named(skewed):
             warnings.append(
                 f"the randomness of the sampled traces is not uniform ({names}), so counts may be "
-                "far off: make the last 14 digits of trace ids random, or set draw_randomness"
+                "far off: make the last 14 digits of trace ids random, or set draw_randomness. "
+                "If a later stage or a search picked these traces, estimate from before it"
             )
         return warnings
 

@@ -118,7 +118,8 @@ def _losses() -> dict[str, str]:
     in_trace = "OVER (PARTITION BY trace_hash)"
     losses = [
         *("local_hash", "lost"),
-        f"greatest(max(split_after) {in_trace} - sum(first_weight) {in_trace}, 0) / "
+        f"greatest(ifNull(nullIf(max(split_after) {in_trace}, 0), {USUAL_SPLIT_AFTER}) - "
+        f"sum(first_weight) {in_trace}, 0) / "
         f"greatest(sum(later_weight) {in_trace}, max(heaviest_cut) {in_trace}, 1) AS lacking",
     ]
     where = f"WHERE counted AND local_hash GLOBAL IN ({reporting})"
