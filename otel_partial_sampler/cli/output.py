@@ -38,8 +38,8 @@ def use_utf8() -> None:
 def print_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     use_utf8()
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    for row in (header, *rows):
-        writer.writerow(map(_csv_cell, row))
+    writer.writerow(map(_csv_cell, header))
+    writer.writerows(map(_csv_cell, row) for row in rows)
 
 
 def print_json(document: object) -> None:
@@ -75,9 +75,9 @@ def _width(text: str) -> int:
 
 def _csv_cell(value: object) -> object:
     """A spreadsheet would run text that begins like a formula. An apostrophe keeps it text."""
-    if isinstance(value, bool):
-        return str(value).lower()
     if not isinstance(value, str):
+        return "true" if value is True else "false" if value is False else value
+    if value[:1].isalnum() and value.isprintable():  # most text, in a third of the time
         return value
     text = printable(value)
     first = unicodedata.normalize("NFKC", text.lstrip()[:1])  # full-width signs count too

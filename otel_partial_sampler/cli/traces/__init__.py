@@ -157,7 +157,11 @@ def _print_trace(waterfall: Waterfall, arguments: argparse.Namespace, warnings: 
         return
     columns = waterfall.columns(arguments.attribute)
     if arguments.format == "csv":
-        columns["attributes"] = [json.dumps(own) if own else "" for own in columns["attributes"]]
+        from msgspec.json import encode
+
+        columns["attributes"] = [
+            encode(own).decode() if own else None for own in columns["attributes"]
+        ]
         output.print_csv(list(columns), zip(*columns.values(), strict=True))
     else:
         _print_json(_trace_fields(waterfall.trace), columns, warnings)
