@@ -77,11 +77,15 @@ class TraceBuffer:
             return self._settled(batch)
         if not self._flushes_at_exit:
             self._flush_at_exit()
-        size = _size_of(spans)
-        self._queue.append(_Waiting(batch, request.plan.clock() + request.plan.wait, size))
+        size, now = _size_of(spans), request.plan.clock()
+        self._queue.append(_Waiting(batch, now + request.plan.wait, size))
         self._size += size
 
+        # Freeing one request for each that comes keeps the number of objects level. Python then
+        # seldom runs its garbage collector, which would go through all that waits.
         released: list[Held] = []
+        if self._had_room and (oldest := self._oldest()) and oldest.due <= now:
+            released = self._settled(oldest.batch) if (oldest := self._pop()) else []
         while self._size > announcements.max_waiting_bytes and (oldest := self._pop()):
             released += self._settled(oldest.batch)
             self.released_early += len(oldest.batch.spans)
@@ -100,10 +104,12 @@ class TraceBuffer:
         self._forget_after_fork()
         with self._handing_on:
             is_away = not all(source.is_connected for source in self._sources)
-            while (oldest := self._oldest()) and (is_away or _is_due(oldest)):
-                if not (self._has_room() and (claimed := self._pop())):
+            while oldest := self._oldest():
+                self._had_room = self._has_room()
+                if not (self._had_room and (is_away or _is_due(oldest))):
                     return
-                self._hand_on(self._settled(claimed.batch))
+                if claimed := self._pop():
+                    self._hand_on(self._settled(claimed.batch))
 
     def release_all(self, deadline: float) -> Iterator[list[Held]]:
         """A request at a time, after one more exchange of announcements."""
@@ -157,7 +163,7 @@ class TraceBuffer:
     def _begin_process(self) -> None:
         self._queue: deque[_Waiting] = deque()  # the oldest first
         self._size = 0
-        self._flushes_at_exit = False
+        self._had_room, self._flushes_at_exit = True, False
         self._handing_on = RLock()
         self._pid = os.getpid()
 
