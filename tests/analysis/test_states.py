@@ -61,3 +61,21 @@ def test_every_field_agrees_with_the_plain_reading(examples):
 def test_ids_randomness_and_other_vendors_do_not_multiply_the_forms():
     texts = [f"dd=p:{n},ot=th:8;rv:{n:014x},pts=r:1;p:1;a:{n:016x};d:1" for n in range(1, 500)]
     assert len(read_tracestates(pa.chunked_array([texts])).forms) == 1
+
+
+def test_a_serial_number_is_read_wherever_it_stands_in_our_entry_and_nowhere_else():
+    ours, theirs = "pts=r:1;p:0;sn:00000000000000ab", "acme=x;sn:00000000000000cd"
+    serials = {
+        ours: 0xAB,
+        f"{ours},acme=1": 0xAB,
+        f"{ours},{theirs}": 0xAB,
+        f"{theirs},{ours}": 0xAB,
+        f"pts=r:1;p:0,{theirs}": 0,
+        f"{theirs},pts=r:1;p:0": 0,
+        "pts=r:1;p:0;sn:ab": 0,
+        "": 0,
+    }
+    for more in ({}, {"pts=r:1;p:0;sn:00000000000000xy": 0}):
+        texts = serials | more
+        states = read_tracestates(pa.chunked_array([list(texts)]))
+        assert states.serial.tolist() == list(texts.values())

@@ -9,6 +9,7 @@ from otel_partial_sampler.analysis.model.times import format_time
 from otel_partial_sampler.analysis.sources.jaeger.source import DEPTH
 from tests.real_peers.servers import Jaeger
 from tests.real_peers.shop import answers
+from tests.support import losses
 from tests.support.captures import as_json, command
 from tests.support.synthetic import SECOND, START, otlp_span, write
 
@@ -127,3 +128,21 @@ def test_more_in_a_millisecond_than_a_search_returns_is_refused(start_jaeger, tm
     with pytest.raises(InputError, match="more in one millisecond than one search returns"):
         estimate("spans", f"{url_of(jaeger)}?depth=50")
     assert estimate("spans", url_of(jaeger)).input.traces == 60
+
+
+def test_lost_spans_show_by_its_url_and_a_search_or_a_window_loses_none(start_jaeger, tmp_path):
+    spans = losses.serve(600, slowest=20)
+    left = losses.without_batches(spans, 0.1)
+    whole, lossy = start_jaeger(), start_jaeger()
+    whole.send(spans)
+    lossy.send(left)
+    since, until = (format_time(losses.BEGIN + seconds * SECOND) for seconds in (100, 400))
+    assert estimate("spans", url_of(whole), since=since, until=until, strict=True).warnings == []
+    before = format_time(losses.BEGIN - SECOND)
+    lost = estimate("spans", url_of(lossy), since=before).input.lost
+    assert lost == pytest.approx(len(spans) - len(left), rel=0.1)
+
+    search = {"service": "db", "limit": 1000, "start": losses.BEGIN // 1000}
+    (tmp_path / "search.json").write_bytes(whole.get("/api/traces", search).content)
+    read = estimate("spans", tmp_path / "search.json", strict=True).input
+    assert (read.traces, read.lost) == (300, 0)

@@ -117,7 +117,7 @@ class LostSpans:
         parts = self.blocks
         parts += other.blocks
         if parts and sum(map(len, parts[1:])) >= 2 * len(parts[0]):
-            parts[:] = [merged(pa.concat_tables(parts))]
+            parts[:] = [merged(parts)]
         for service, weight in other.resampled.items():
             self.resampled[service] = max(weight, self.resampled.get(service, 1))
 
@@ -135,7 +135,7 @@ class LostSpans:
         """A Collector may rename some of a series' spans, and it goes by its first name then."""
         if not self.blocks:
             return
-        table = merged(pa.concat_tables(self.blocks))
+        table = merged(self.blocks)
         table = table.sort_by([("series", "ascending"), ("first", "ascending")])
         service, names = factorize(table["service"])
         columns = {name: to_numpy(table[name]) for name in table.column_names if name != "service"}

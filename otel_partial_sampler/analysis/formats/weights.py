@@ -15,6 +15,12 @@ ATTRIBUTE_MARK = "ampleRate"
 ROWS_PROBED = 4096
 """Attributes are most of a table's bytes. If all spans have thresholds and none of the first so
 many has a weight in an attribute, they stay unread."""
+_BYTES_PROBED = 8192
+
+
+def begins_with_weights(message: bytes) -> bool:
+    """The same for each message. Searching all of its bytes would add a tenth to reading."""
+    return message.find(ATTRIBUTE_MARK.encode(), 0, _BYTES_PROBED) >= 0
 
 
 def weight_in(own: Mapping[str, object], resource: Mapping[str, object]) -> float | None:

@@ -4,6 +4,7 @@ Tracestates differ from span to span only in a serial number, an ancestor's id, 
 stamp and other vendors' entries. Without those, a million spans share a few hundred forms.
 """
 
+from binascii import unhexlify
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -24,6 +25,7 @@ from ..model.arrays import Array, factorize, text_bytes, to_numpy
 
 _CUT_ANCESTOR = (1 << 64) - 1
 _CUT_RANDOMNESS = MAX_RANDOMNESS  # digits that were cut out read as all `f`
+_CUT_SERIAL = ";s0:" + "f" * 16  # a field that no release knows
 _DIGITS = np.full(256, 16, np.uint8)
 _DIGITS[list(b"0123456789abcdef")] = range(16)
 
@@ -31,6 +33,9 @@ _DIGITS[list(b"0123456789abcdef")] = range(16)
 class _Form(NamedTuple):
     sampling: Sampling
     ot: Ot
+    serial_is_final: bool
+    serial_is_inner: bool
+    """`pts` has a serial number, and more text follows it."""
 
 
 @dataclass(frozen=True)
@@ -87,9 +92,10 @@ def read_tracestates(
     tracestates: pa.ChunkedArray, *, attribute_weights: bool = True
 ) -> Tracestates:
     # Serial numbers make all texts distinct, so they are cut out first.
-    chunks = [_cut_own(chunk, serial.MARKER) for chunk in tracestates.chunks if len(chunk)]
+    chunks = [_cut_final_serials(chunk) for chunk in tracestates.chunks if len(chunk)]
     serials = np.concatenate([np.zeros(0, np.uint64), *(numbers for _, numbers in chunks)])
     state, distinct = factorize(pa.chunked_array([texts for texts, _ in chunks], pa.string()))
+    distinct, inner_serials = _cut_own(distinct, serial.MARKER)
     distinct, ancestors = _cut_digits(distinct, ";a:", 16)
     distinct, randomness = _cut_digits(distinct, "rv:", 14)
     distinct, stamps = _cut_own(distinct, MARKER)
@@ -104,9 +110,13 @@ def read_tracestates(
     # Most texts differ only in the index, which no form holds.
     forms: dict[_Form, int] = {}
     form = np.array([forms.setdefault(_read_form(t), len(forms)) for t in texts], np.intp)[form]
+    form = form[shape][state]
+    serials *= np.array([each.serial_is_final for each in forms], bool)[form]
+    inner = np.flatnonzero(np.array([each.serial_is_inner for each in forms], bool)[form])
+    serials[inner] = inner_serials[state[inner]]
     return Tracestates(
         forms=list(forms),
-        form=form[shape][state],
+        form=form,
         cut_ancestor=ancestors[state],
         cut_randomness=randomness[state],
         cut_stamp=stamps[state],
@@ -116,7 +126,40 @@ def read_tracestates(
 
 @lru_cache(maxsize=1 << 14)
 def _read_form(tracestate: str) -> _Form:
-    return _Form(read_sampling(tracestate), parse_ot(parse_exported(tracestate).get("ot", "")))
+    entries = parse_exported(tracestate)
+    pts = entries.get("pts", "")
+    return _Form(
+        read_sampling(tracestate),
+        parse_ot(entries.get("ot", "")),
+        serial_is_final=_CUT_SERIAL in pts,
+        serial_is_inner=serial.MARKER in pts,
+    )
+
+
+def _cut_final_serials(texts: pa.StringArray) -> tuple[pa.StringArray, Array]:
+    """Most serial numbers end their text, where they are cut three times as fast as elsewhere."""
+    (data, bounds), numbers = text_bytes(texts), np.zeros(len(texts), np.uint64)
+    rows = np.flatnonzero(np.diff(bounds) >= len(_CUT_SERIAL))
+    if not len(rows):
+        return texts, numbers
+
+    def fields(data: Array, kind: str, skip: int = 0) -> Array:
+        """A value of that type from each byte on."""
+        return np.ndarray(len(data) - len(_CUT_SERIAL) + 1, kind, data, skip, strides=1)
+
+    begins = bounds[1:][rows] - len(_CUT_SERIAL)
+    found = fields(data, "S4")[begins] == serial.MARKER.encode()
+    rows, begins = rows[found], begins[found]
+    try:
+        numbers[rows] = np.frombuffer(unhexlify(fields(data, "V16", 4)[begins].tobytes()), ">u8")
+    except ValueError:  # One is malformed.
+        return texts, numbers
+    if not len(rows):
+        return texts, numbers
+    data = data.copy()
+    fields(data, "S20")[begins] = _CUT_SERIAL.encode()
+    cut = pa.StringArray.from_buffers(len(texts), pa.py_buffer(bounds), pa.py_buffer(data))
+    return cut, numbers
 
 
 def _cut_digits(texts: pa.StringArray, marker: str, count: int) -> tuple[pa.StringArray, Array]:

@@ -23,7 +23,7 @@ from .. import fields
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS
 from ..limits import NeedsPlainPath
 from ..records import Json, as_text, service_of
-from ..weights import weight_in, with_weight
+from ..weights import ATTRIBUTE_MARK, THRESHOLD_MARK, weight_in, with_weight
 
 SpansByResource = Sequence[tuple[Json, Sequence[Any]]]
 """A resource's plain attributes, and spans that have that resource."""
@@ -53,14 +53,25 @@ class Pack(NamedTuple):
     attributes: list[list[str | None]]
 
 
-def pack(groups: SpansByResource, dialect: Dialect, wanted: Wanted, *, has_weights: bool) -> Pack:
-    """`has_weights` is whether the spans' bytes have ATTRIBUTE_MARK."""
+def pack(
+    groups: SpansByResource,
+    stored: Iterable[bytes],
+    dialect: Dialect,
+    wanted: Wanted,
+    *,
+    has_weights: bool,
+) -> Pack:
+    """`stored` is the bytes that the spans were parsed from, which may begin with weights."""
     spans: list[Any] = []
     for _, members in groups:
         spans += members
     tracestates = [s.trace_state for s in spans]
     if has_weights:
         tracestates = list(map(with_weight, tracestates, _weights(groups, spans, dialect)))
+    else:
+        unweighted = [tracestate for tracestate in tracestates if THRESHOLD_MARK not in tracestate]
+        if unweighted and any(ATTRIBUTE_MARK.encode() in data for data in stored):
+            raise NeedsPlainPath("a span without a threshold may have its weight in an attribute")
     fixed = (
         _ids([s.trace_id for s in spans], TRACE_ID_DIGITS, dialect, required=True),
         _ids([s.span_id for s in spans], SPAN_ID_DIGITS, dialect, required=True),

@@ -21,7 +21,7 @@ from ..base import JsonFormat
 from ..chunks import Chunk
 from ..limits import NOT_UTF8, TOO_DEEP, Malformed
 from ..records import Json, Record, plain_attributes, plain_value
-from ..weights import ATTRIBUTE_MARK
+from ..weights import begins_with_weights
 from . import otlp_json
 from .columns import Dialect, Pack, pack, remembered
 
@@ -97,7 +97,7 @@ _WITH_FAILURES = msgspec.json.Decoder(_Message[_SpanWithFailure], strict=False)
 
 
 def chunk_of(line: bytes, place: str, wanted: Wanted) -> Chunk | None:
-    has_weights = ATTRIBUTE_MARK.encode() in line
+    has_weights = begins_with_weights(line)
     decoder = _WITH_ATTRIBUTES if wanted.any_attributes or has_weights else _WITHOUT_ATTRIBUTES
     try:
         message = (_WITH_FAILURES if wanted.failures else decoder).decode(line)
@@ -121,7 +121,7 @@ def _pack(
         for group in message.resource_spans
         for scoped in group.scope_spans
     ]
-    return pack(groups, _DIALECT, wanted, has_weights=has_weights)
+    return pack(groups, (line for _, line in contents), _DIALECT, wanted, has_weights=has_weights)
 
 
 _pack_weighted = partial(_pack, has_weights=True)

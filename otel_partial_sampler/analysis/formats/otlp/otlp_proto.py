@@ -18,7 +18,7 @@ from ..chunks import Chunk
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled
 from ..limits import MAX_NESTING, Malformed
 from ..records import Json, Record, plain_attributes, plain_value
-from ..weights import ATTRIBUTE_MARK
+from ..weights import begins_with_weights
 from .columns import Dialect, Pack, pack, remembered
 
 _UNPARSABLE = f"cannot parse protobuf: it is damaged, no OTLP, or nested over {MAX_NESTING} deep"
@@ -102,8 +102,8 @@ def _pack(contents: list[tuple[Any, bytes]], wanted: Wanted) -> Pack:
         for group in message.resource_spans:
             resource = plain_attributes(map(_attribute, group.resource.attributes[:]))
             groups += [(resource, scoped.spans[:]) for scoped in group.scope_spans]
-    has_weights = any(ATTRIBUTE_MARK.encode() in data for _, data in contents)
-    return pack(groups, _DIALECT, wanted, has_weights=has_weights)
+    stored = [data for _, data in contents]
+    return pack(groups, stored, _DIALECT, wanted, has_weights=any(map(begins_with_weights, stored)))
 
 
 def _span(span: Any) -> Json:
