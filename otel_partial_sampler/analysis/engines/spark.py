@@ -143,8 +143,9 @@ def _run(job: Job, items: "pyspark.RDD[Any]", read: Reader, strict: bool) -> lis
     )
     if outcome.refusal:
         raise InputError(outcome.refusal)
-    outcome.log.finish()
-    return job.results(outcome.summary, outcome.log)
+    log = ReadLog(strict).merge(outcome.log)
+    log.finish()
+    return job.results(outcome.summary, log)
 
 
 def _read(read: Reader, strict: bool, parts: int, items: Iterable[Any]) -> Iterator[_Sent]:
