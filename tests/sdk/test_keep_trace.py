@@ -1,19 +1,25 @@
 """`keep: trace` between services whose announcements pass in memory. tests/fleet has Redis."""
 
+import itertools
 import multiprocessing
+import re
 from collections import Counter
+from random import Random
 
 import pytest
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
-from opentelemetry.trace import SpanKind
+from opentelemetry.trace import SpanKind, StatusCode
 
 from otel_partial_sampler import PartialSpanProcessor
 from otel_partial_sampler.policy.language.implied import MAX_SPANS_PER_REQUEST
 from otel_partial_sampler.sdk.decision.announcements import Announcements
+from otel_partial_sampler.sdk.ending import waiting
+from otel_partial_sampler.sdk.ending.packing import packed
 from otel_partial_sampler.sdk.internals import wrap_processors
 from tests.sdk.test_boosts import fail, weights
 from tests.sdk.test_keep_request import request_with, totals
+from tests.support import sdk
 from tests.support.sdk import Clock, Service, headers_of, id_of, trace_id_with
 
 POLICY = "1/4,errors=1,keep=trace"
@@ -258,6 +264,38 @@ def test_nothing_kept_is_lost_though_more_waits_than_the_queue_takes(fleet, endi
     assert getattr(service.provider, "shutdown" if ending == "time" else ending)() is not False
     found = totals(exporter.get_finished_spans())
     assert found == {"query": 400, "request": 400, "of an open request": 4}
+
+
+@pytest.mark.parametrize("policy", ["1/4", "parent", "1/4,whole=1/h,unusual=1/h", "each=1/h"])
+def test_a_request_that_waited_packed_is_exported_as_one_that_did_not(policy, monkeypatch):
+    def exported(pack):
+        monkeypatch.setattr(waiting, "packed", pack)
+        monkeypatch.setattr(sdk, "_span_ids", itertools.count(1))
+        fleet, random = Fleet(), Random(1)
+        front, back = (
+            fleet.add("1/2,errors=1,keep=trace"),
+            fleet.add(f"{policy},errors=1,keep=trace"),
+        )
+        for _ in range(60):
+            request = front.start("request", start_time=1)
+            spans = [back.start("served", headers_of(request), kind=SpanKind.SERVER, start_time=2)]
+            for start in range(3, 7):
+                parent, attributes = random.choice(spans), {"text": "a", "number": start}
+                spans.append(back.start("work", parent, attributes=attributes, start_time=start))
+            spans[1].set_status(StatusCode.OK)
+            for span in (*random.sample(spans[1:], 4), spans[0]):
+                span.end(9)
+            fail(request)
+        fleet.wait()
+        spans = sorted(back.spans, key=lambda span: span.context.span_id)
+        described = [(s.to_json(), s.instrumentation_scope, s.parent.is_remote) for s in spans]
+        return [re.sub(r";sn:[^;']*", "", str(each)) for each in described]
+
+    packs = []
+    with_packing = exported(lambda batch: packs.append(packed(batch)) or packs[-1])
+    assert len(list(filter(None, packs))) >= 10
+    assert len(with_packing) == 300
+    assert with_packing == exported(lambda _: None)
 
 
 def test_two_processors_export_the_same(fleet):

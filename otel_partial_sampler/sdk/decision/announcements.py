@@ -68,6 +68,9 @@ class Announcements(ABC):
         self._recent[trace_id] = _Announced(threshold)
         return True
 
+    def has_heard_of(self, trace_id: int) -> bool:
+        return trace_id in self._recent or trace_id in self._older
+
     def threshold_for(self, trace_id: int, spans: int) -> int:
         """The best announced for so many more spans of a trace, or NEVER."""
         known = self._recent.get(trace_id) or self._older.get(trace_id)

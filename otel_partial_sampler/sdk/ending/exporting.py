@@ -69,13 +69,12 @@ def _keeps_real_parent(
     Without an exported ancestor, a parent id that may lead nowhere is no worse than none. With one,
     it would tear the trace if wrong, so the parent must be all but certain to follow.
     """
-    caller = state.trace.caller
+    caller, request = state.trace.caller, state.candidate and state.candidate.request
+    is_announced = bool(request and state.trace.randomness >= request.announced)
     if caller is None or state.parent_id != state.trace.parent_id:
         if above is None or above.span_id != state.parent_id:
             return False  # No boost can keep this local parent.
-        return ancestor is None and not above.is_settled
-    request = state.candidate and state.candidate.request
-    is_announced = request and state.trace.randomness >= request.announced
+        return (ancestor is None or is_announced) and not above.is_settled
     if is_announced and caller.caller_prospect in (Prospect.IF_ANNOUNCED, Prospect.IN_EITHER_CASE):
         return True
     if ancestor is None:

@@ -20,6 +20,7 @@ from ...log import QuietLog
 from ..decision.announcements import Announcements
 from ..decision.state import SpanState
 from .boosts import boost_announced
+from .packing import Packed, packed, unpacked
 from .requests import Batch, Held
 
 _SPAN_BYTES = 4000
@@ -30,7 +31,8 @@ _LONGEST_FLUSH = 1.0  # seconds that a flush waits for Redis
 
 
 class _Waiting(NamedTuple):
-    batch: Batch
+    batch: Batch | Packed
+    spans: int
     due: float
     size: int
 
@@ -40,6 +42,8 @@ class TraceBuffer:
 
     _size: int
     """The bytes that are waiting."""
+    _handing_on: RLock
+    """Held by the link's thread while it hands on spans, so that a flush can wait for those."""
 
     def __init__(
         self,
@@ -62,7 +66,7 @@ class TraceBuffer:
     @property
     def spans_waiting(self) -> int:
         self._forget_after_fork()
-        return sum(len(each.batch.spans) for each in self._queue.copy())
+        return sum(each.spans for each in self._queue.copy())
 
     def add(self, batch: Batch) -> list[Held]:
         """Takes a request's ended spans. Returns the spans that need wait no longer."""
@@ -78,7 +82,9 @@ class TraceBuffer:
         if not self._flushes_at_exit:
             self._flush_at_exit()
         size, now = _size_of(spans), request.plan.clock()
-        self._queue.append(_Waiting(batch, now + request.plan.wait, size))
+        # Two processors must settle a span alike, so they need to share its objects.
+        held = (len(announcements.buffers) == 1 and packed(batch)) or batch
+        self._queue.append(_Waiting(held, len(spans), now + request.plan.wait, size))
         self._size += size
 
         # Freeing one request for each that comes keeps the number of objects level. Python then
@@ -88,7 +94,7 @@ class TraceBuffer:
             released = self._settled(oldest.batch) if (oldest := self._pop()) else []
         while self._size > announcements.max_waiting_bytes and (oldest := self._pop()):
             released += self._settled(oldest.batch)
-            self.released_early += len(oldest.batch.spans)
+            self.released_early += oldest.spans
             self._log.warn(
                 "Spans that wait for announcements fill %s MB, so the oldest leave early, and "
                 "fewer failed traces are whole. Estimates stay unbiased. Raise "
@@ -126,12 +132,17 @@ class TraceBuffer:
             if oldest := self._pop():
                 yield self._settled(oldest.batch)
 
-    def _settled(self, batch: Batch) -> list[Held]:
+    def _settled(self, batch: Batch | Packed) -> list[Held]:
         try:
+            if isinstance(batch, Packed):
+                announcements = cast(Announcements, batch.request.announcements)
+                if not announcements.has_heard_of(batch.trace.trace_id):
+                    return []
+                batch = unpacked(batch)
             boost_announced(batch.request, [it for it, _ in batch.spans if it.waits])
         except Exception:
             self._log.warn("An announced trace is not boosted after a fault.", traceback=True)
-        return batch.spans
+        return [] if isinstance(batch, Packed) else batch.spans
 
     def _oldest(self) -> _Waiting | None:
         try:

@@ -5,7 +5,7 @@ once. Where one fails, the public API takes over if it can, and one log line say
 """
 
 from .contexts import baggage_of, current_span_fields, id_and_state_of, with_span
-from .deferred import DeferredSpan
+from .deferred import DeferredSpan, span_from
 from .processors import ExportQueue, ForwardingProcessor, export_queues, wrap_processors
 from .results import STATE_IS_RESULT, DropResult
 from .samplers import provider_using
@@ -28,6 +28,7 @@ __all__ = [
     "export_queues",
     "id_and_state_of",
     "provider_using",
+    "span_from",
     "trace_state_of",
     "with_span",
     "wrap_processors",

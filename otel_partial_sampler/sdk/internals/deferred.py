@@ -5,7 +5,7 @@ span is the SDK's class without them. Each is built when something first reads i
 that is inherited works as it always does. `tracers.py` compares the two kinds of span once.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import signature
 from operator import attrgetter
 from sys import maxsize
@@ -35,6 +35,10 @@ _END_FREEZES = "_immutable" in names_in(SdkSpan.end)  # Older SDKs leave the att
 _KEY_TYPES, _VALUE_TYPES = frozenset({str}), frozenset({str, int, float, bool})
 _Lock = type(RLock())  # reentrant, since the SDK's methods read the containers while they hold it
 _sdk: Any = sdk
+_plain_fields = attrgetter(
+    *("_name", "_kind", "_plain", "_start_time", "_end_time", "_status", "_resource"),
+    *("_instrumentation_scope", "_instrumentation_info"),
+)
 
 if TYPE_CHECKING:
     _Base = Any
@@ -148,6 +152,10 @@ class DeferredSpan(_Base):  # type: ignore[misc]
             self._record_end_metrics()
         self._front.on_end(self)
 
+    def plain_fields(self) -> tuple[Any, ...] | None:
+        """All of an ended span but its context and parent, or None if it has built any part."""
+        return None if self._built or not self.is_unwatched() else _plain_fields(self)
+
     def is_unwatched(self) -> bool:
         """Whether the provider still has just the processors that it had at the span's start."""
         return self._span_processor._span_processors is self._listed
@@ -183,6 +191,26 @@ def deferred_span(
         span._links = span._new_links(links)
     span._start_time = _sdk.time_ns() if start_time is None else start_time
     return span
+
+
+def span_from(
+    plain_fields: Sequence[Any], context: SpanContext, parent: SpanContext | None
+) -> sdk.ReadableSpan:
+    """What a deferred span with these fields would have been exported as."""
+    name, kind, attributes, start, end, status, resource, scope, info = plain_fields
+    return sdk.ReadableSpan(
+        name=name,
+        context=context,
+        parent=parent,
+        resource=resource,
+        attributes=attributes,
+        kind=kind,
+        instrumentation_info=info,
+        status=status,
+        start_time=start,
+        end_time=end,
+        instrumentation_scope=scope,
+    )
 
 
 def _are_plain(attributes: dict[str, Any], limits: sdk.SpanLimits) -> bool:

@@ -1,0 +1,83 @@
+"""Packs a request whose spans were all dropped into one flat list, for as long as it waits.
+
+Nearly all waiting requests are of this kind, and nearly none is ever wanted. As objects, one of
+five spans is 32 things for Python's garbage collector to go through, again and again: that added a
+fifth to a Flask request, and a full collection every few thousand. Packed, it is four.
+"""
+
+from operator import attrgetter
+from typing import Any, NamedTuple, cast
+
+from opentelemetry.trace import SpanContext, TraceFlags
+
+from ..decision.candidates import BoostCandidate, Request
+from ..decision.enlisting import enlist
+from ..decision.state import FOLLOWS, LocalTrace, SpanState
+from ..internals import DeferredSpan, span_from
+from .requests import Batch, Held
+
+_OF_STATE = (
+    *("probability", "parent_id", "ancestor", "dropped_ancestors", "excluded_ancestors"),
+    *("capped", "floor", "before_floor"),
+)
+"""All that the tracestate of an exported span rests on, apart from its trace and its candidate."""
+_of_state = attrgetter(*_OF_STATE)
+_of_candidate = attrgetter("spans_before", "span_id", "judged")
+
+
+class Packed(NamedTuple):
+    request: Request
+    trace: LocalTrace
+    roots_parent: SpanContext | None
+    flags: TraceFlags
+    fields: list[Any]
+    """For each span in turn, those of its candidate, of its state and of the span itself."""
+    spans: int
+
+
+def packed(batch: Batch) -> Packed | None:
+    """None unless the batch is a whole local trace, with no boost, no event and no link."""
+    request, spans = batch
+    last, root = spans[-1]
+    trace = last.trace
+    fields: list[Any] = []
+    if len(spans) != trace.spans_started or not last.begins_request or request.earned:
+        return None
+    for candidate, span in spans:
+        if type(span) is not DeferredSpan or candidate.trace is not trace or candidate.earned:
+            return None
+        if (own := span.plain_fields()) is None:
+            return None
+        state = span.context.trace_state
+        fields += _of_candidate(candidate)
+        fields.append(state.followed_threshold if state.probability == FOLLOWS else None)
+        fields += _of_state(state)
+        fields += own
+    return Packed(
+        request, cast(LocalTrace, trace), root.parent, root.context.trace_flags, fields, len(spans)
+    )
+
+
+def unpacked(pack: Packed) -> Batch:
+    """The same spans, in the order of their starts, and ready for a boost."""
+    request, trace, width = pack.request, pack.trace, len(pack.fields) // pack.spans
+    rows = (pack.fields[at : at + width] for at in range(0, len(pack.fields), width))
+    contexts: dict[int, SpanContext] = {}
+    spans: list[Held] = []
+    for _, span_id, judged, followed_threshold, *rest in sorted(rows, key=lambda row: row[0]):
+        state: SpanState = SpanState()
+        for name, value in zip(_OF_STATE, rest, strict=False):
+            setattr(state, name, value)
+        state.trace, state.followed_threshold = trace, followed_threshold
+        state.kept, state.subtree = False, None
+        parent = contexts.get(state.parent_id)
+        parents_state = cast(SpanState, parent.trace_state) if parent else None
+        enlist(request.plan, state, parents_state, None, state.relation, request.announcements)
+        candidate = cast(BoostCandidate, state.candidate)
+        candidate.span_id, candidate.judged, candidate.request = span_id, judged, request
+        candidate.ended = candidate.waits = True
+        context = contexts[span_id] = SpanContext(trace.trace_id, span_id, False, pack.flags, state)
+        spans.append(
+            (candidate, span_from(rest[len(_OF_STATE) :], context, parent or pack.roots_parent))
+        )
+    return Batch(request, spans)
