@@ -16,6 +16,7 @@ from benchmarks.history import package_at
 from otel_partial_sampler.analysis import estimate
 from tests.support.fleet import BITS, EDGES, TRACES, TRUTH, Hop, estimates, export
 from tests.support.sdk import Clock
+from tests.support.synthetic import random_bits
 
 COMMIT = "6a489d1"
 SERVICES = ("front", "middle", "back")
@@ -60,7 +61,8 @@ def trace_id_of(number, pattern):
 
     That hash decides whether a probability is rounded up or down, which must be alike in all runs.
     """
-    randomness, modulus = pattern << 56 - BITS | 0x123456789, sys.hash_info.modulus
+    randomness = pattern << 56 - BITS | random_bits(56 - BITS, seed=number * TRACES + pattern)
+    modulus = sys.hash_info.modulus
     return (number - randomness) * pow(2**56, -1, modulus) % modulus << 56 | randomness
 
 

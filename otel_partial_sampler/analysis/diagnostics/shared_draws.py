@@ -154,15 +154,23 @@ class SharedDraws:
         return sum(self.draws[kind] for kind in like) < FEW_TRACES
 
 
-def _throttled(traces: TraceBatch, rows: Array) -> Array:
-    """Those of these requests that show a falling probability within one randomness."""
+def _throttled(traces: TraceBatch, repeated: Array) -> Array:
+    """Those of these requests that show a falling probability within one randomness.
+
+    Such a request is heavier than the first span of its operation, and started later.
+    """
     (service, services), (name, names) = traces.codes("service"), traces.codes("name")
-    operation = service[rows] * len(names) + name[rows]
+    rows = np.flatnonzero(np.isin(traces.randomness, traces.randomness[repeated]))
     draw, _ = factorize(traces.randomness[rows])
-    cell, cells = factorize(draw * len(services) * len(names) + operation)
-    weight = traces.weight[rows]
-    heavier = weight > least_by(cell, weight, len(cells))[cell]
-    return np.asarray(rows[heavier | traces.states.column(lambda s: s.rounded_up)[rows]])
+    cell, cells = factorize((draw * len(services) + service[rows]) * len(names) + name[rows])
+    start = traces.numbers("start")
+    order = np.argsort(start[rows])[::-1]
+    first_of_cell, first = np.zeros(len(cells), np.intp), np.zeros(len(traces), np.intp)
+    first_of_cell[cell[order]] = rows[order]  # The last assignment wins.
+    first[rows] = first_of_cell[cell]
+    # A probability that was rounded up to 1 lay between 1/2 and 1.
+    weight = traces.weight + traces.states.column(lambda s: s.rounded_up) / 2
+    return np.asarray(repeated[((weight > weight[first]) & (start > start[first]))[repeated]])
 
 
 def _halves(traces: TraceBatch) -> tuple[Array, Array]:
