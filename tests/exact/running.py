@@ -83,7 +83,7 @@ def warmed_service(name, policy, processor, announcements=None):
         clock.now += 1  # in which a count fades by a factor of e
         for branch in filter(attrgetter("each"), plan.branches):
             for key, exponent in exponents.get(branch.label, TENANTS).items():
-                branch.each.room(key, 2**exponent * EACH * (1 - 1 / e))
+                branch.each.probability_for(key, 2**exponent * EACH * (1 - 1 / e))
         for outcomes in filter(None, (boost.outcomes for boost in plan.boosts)):
             for name in FLOORS:
                 outcomes.unusual(name, StatusCode.UNSET, None, 10**9, 1)

@@ -1,20 +1,32 @@
 """What every source yields, and how that becomes records or batches of the span table."""
 
-from collections.abc import Callable, Iterable, Iterator
-from itertools import groupby, islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, groupby, islice
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
+from ..model import table
 from ..model.table import Wanted
 from .limits import Malformed, NeedsPlainPath, refusal
-from .otlp.columns import Pack, unpack
 from .records import Record, records_to_batch
 
 _RUN_BYTES = 192 << 10  # as much as stays in the CPU's cache once parsed
 _PLAIN_ROWS = 1024
 _BATCH_ROWS = 65_536
 _BATCH_BYTES = 16 << 20
+
+
+class Pack(NamedTuple):
+    """Rows of the span table as bytes. The two counts are named as in a RecordBatch."""
+
+    num_rows: int
+    nbytes: int
+    fixed: tuple[bytes, ...]
+    """The fixed columns: numbers as Arrow holds them, and strings with a NUL after each."""
+    attributes: list[list[str | None]]
+
 
 Part: TypeAlias = Pack | pa.RecordBatch
 
@@ -46,7 +58,7 @@ def records_of(chunks: Iterable[Chunk]) -> Iterator[Record]:
 def batches_of(chunks: Iterable[Chunk], wanted: Wanted) -> Iterator[pa.RecordBatch]:
     """Joins the small parts that read fastest into the big batches that engines take fastest."""
     waiting, rows, size = [], 0, 0
-    for part in parts_of(chunks, wanted):
+    for part in _parts_of(chunks, wanted):
         waiting.append(part)
         rows += part.num_rows
         size += part.nbytes
@@ -61,11 +73,31 @@ def _joined(parts: list[Part], wanted: Wanted) -> pa.RecordBatch:
     batches: list[pa.RecordBatch] = []
     for kind, neighbours in groupby(parts, type):
         alike = list(neighbours)
-        batches += [unpack(alike, wanted)] if kind is Pack else alike
+        batches += [_unpack(alike, wanted)] if kind is Pack else alike
     return pa.concat_batches(batches) if len(batches) > 1 else batches[0]
 
 
-def parts_of(chunks: Iterable[Chunk], wanted: Wanted) -> Iterator[Part]:
+def _unpack(packs: Sequence[Pack], wanted: Wanted) -> pa.RecordBatch:
+    schema, rows = table.schema(wanted), sum(one.num_rows for one in packs)
+    arrays = []
+    for kind, parts in zip(schema.types, zip(*(p.fixed for p in packs), strict=True), strict=False):
+        data = b"".join(parts)
+        buffers = _offsets_and_text(data) if kind == pa.string() else (data,)
+        arrays.append(pa.Array.from_buffers(kind, rows, [None, *map(pa.py_buffer, buffers)]))
+    for lists in zip(*(one.attributes for one in packs), strict=True):
+        absent = all(texts.count(None) == len(texts) for texts in lists)
+        arrays.append(
+            pa.nulls(rows, pa.string()) if absent else pa.array(list(chain(*lists)), pa.string())
+        )
+    return pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+
+def _offsets_and_text(data: bytes) -> tuple[Any, bytes]:
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)
+    return np.append(0, ends - np.arange(len(ends))).astype(np.int32), data.replace(b"\x00", b"")
+
+
+def _parts_of(chunks: Iterable[Chunk], wanted: Wanted) -> Iterator[Part]:
     for run in _runs(chunks):
         if fast_path := run[0].fast_path:
             try:

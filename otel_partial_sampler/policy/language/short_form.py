@@ -67,9 +67,12 @@ def read_pairs(text: str) -> dict[str, str]:
 def _check_numbers(text: str) -> None:
     """A comma in a number would be taken for the end of its value."""
     if comma := re.search(r"(?:^|[\d=]),(\d[^,;=\s]*)(?![^,;\s])", text):
-        may_be_a_value = re.fullmatch(r"[1-9]\d*/\w+", comma[1])  # as in 1/8,100/s
-        keys = ", and give each value after the first its key" if may_be_a_value else ""
-        raise ValueError(NO_COMMA + keys)
+        if re.fullmatch(r"[1-9]\d*/\w+", value := comma[1]):  # as in 1/8,500/s
+            raise ValueError(
+                f"if {value} is a value of its own, write {bare_key(value)}={value}; "
+                f"otherwise {NO_COMMA}"
+            )
+        raise ValueError(NO_COMMA)
     # In a file, 1/1.024 only gets a warning, since `suggest` may have written it.
     for divisor in re.findall(r"(?:/|in) ?([\d.]+)", text):
         if is_dotted_power_of_two(divisor):

@@ -100,12 +100,13 @@ def probability(value: object) -> float:
 
 
 def _hint(value: object) -> str:
-    if hint := separator_hint(value):
-        return hint
+    separators = separator_hint(value)
     if is_limit(value):
-        return "; that is a limit"
+        return separators or "; that is a limit"
     if re.match(r"[0-9].*[a-z]", folded(value)):
-        return "; a limit is written as 100/s"
+        return f"; a limit is written as 100/s{separators}"
+    if separators:
+        return separators
     if folded(value) in _ALL_OR_NONE:
         return f"; did you mean {_ALL_OR_NONE[folded(value)]:d}?"
     return suggestion(folded(value), ["parent", *PRESETS])

@@ -64,11 +64,11 @@ class Branch:
         parent_probability: float | None = None,
         spans: float = 1.0,
         surroundings: Surroundings = NO_SURROUNDINGS,
-        room: float | None = None,
+        each_probability: float | None = None,
     ) -> float:
         """The probability of a span. This charges the limit, so call it once for each span.
 
-        `room` is what `each` gave the span, if it has been counted there already.
+        `each_probability` is what `each` gave the span, if it has been counted there already.
         """
         probability = self.ceiling
         if self._function is not None:
@@ -80,12 +80,16 @@ class Branch:
             key = self._key(name, kind, attributes or {}, surroundings)
             rarity = self.shares.rarity(key, spans)
         elif self.each is not None:
-            if room is None:
-                room = self.each.room(self._key(name, kind, attributes or {}, surroundings), spans)
-            if room < probability:
-                probability = room
+            if each_probability is None:
+                each_probability = self.each.probability_for(
+                    self._key(name, kind, attributes or {}, surroundings), spans
+                )
+            if each_probability < probability:
+                probability = each_probability
             elif probability:
-                rarity = room / probability  # A limit lowers `each`, so rare keys stay whole.
+                rarity = (
+                    each_probability / probability
+                )  # A limit lowers `each`, so rare keys stay whole.
         if self.limit is not None:
             probability = self.limit.admit(probability, rarity, spans)
         self.latest = probability

@@ -44,10 +44,16 @@ def memory_of(per_second: float) -> float:
 class _LastReview:
     """A key's latest probability, and the spans that have yet to be added to its count."""
 
-    __slots__ = ("due", "given_at", "most", "room", "spans")
+    __slots__ = ("due", "given_at", "most", "probability", "spans")
 
-    def __init__(self, room: float, most: float, given_at: float, due: float) -> None:
-        self.room, self.most, self.given_at, self.due, self.spans = room, most, given_at, due, 0.0
+    def __init__(self, probability: float, most: float, given_at: float, due: float) -> None:
+        self.probability, self.most, self.given_at, self.due, self.spans = (
+            probability,
+            most,
+            given_at,
+            due,
+            0.0,
+        )
 
 
 class Each:
@@ -63,14 +69,14 @@ class Each:
         self._full = counts.memory * per_second
         self._reviews: dict[int, _LastReview] = {}  # by hash, so that long keys take no memory
 
-    def room(self, key: Hashable, spans: float = 1.0) -> float:
+    def probability_for(self, key: Hashable, spans: float = 1.0) -> float:
         """Counts the spans. Returns the key's probability, which exceeds 1 for a rare key."""
         last = self._reviews.get(hash(key))
         if last is not None and last.given_at <= self._clock() < last.due:
             waiting = last.spans + spans
             if waiting < last.most:
                 last.spans = waiting
-                return last.room
+                return last.probability
         return self._review(key, spans, last)
 
     def take_over_from(self, old: "Each") -> None:
@@ -87,20 +93,20 @@ class Each:
         # whole. Above that, the probability is (oldest / count)^2 until that meets allowance /
         # count. Going straight there would drop it from 1 to 0.1 between two spans.
         oldest = self._full - (self._full - self._least) * counts.left(oldest_age)
-        room = oldest / (count or 1.0)
-        if room < 1.0:
+        probability = oldest / (count or 1.0)
+        if probability < 1.0:
             allowance = max(self._full * (1 - counts.left(age)), self._least)
-            room = max(room * room, allowance / count)
+            probability = max(probability * probability, allowance / count)
             if not counts.lags:  # Late counts are some percent off already.
-                room = _toward_power(room)
+                probability = _toward_power(probability)
         if oldest < count + 1.0:  # The next span would not be kept whole.
-            room = min(room, ALMOST_ONE)
+            probability = min(probability, ALMOST_ONE)
 
         if len(self._reviews) >= MAX_KEYS:
             self._reviews = {}
         most = own_spans * (_FLEET_REVIEW if counts.lags else _REVIEW)
-        self._reviews[hash(key)] = _LastReview(room, most, now, now + counts.fresh_for)
-        return room
+        self._reviews[hash(key)] = _LastReview(probability, most, now, now + counts.fresh_for)
+        return probability
 
 
 def _toward_power(probability: float) -> float:

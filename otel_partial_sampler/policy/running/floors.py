@@ -25,7 +25,7 @@ class Floors:
 
     def for_entry(self, name: str) -> float:
         """Counts an entry, and gives its trace's floor before rounding."""
-        self.branch.latest = floor = min(self._each.room(name), 1.0)
+        self.branch.latest = floor = min(self._each.probability_for(name), 1.0)
         return floor
 
     def raised(self, probability: float, floor: float) -> float:

@@ -44,7 +44,7 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
                 continue
             failed = status is StatusCode.ERROR
             reason: Reason = "error" if failed else "slow" if error_type is None else "exception"
-            selective, room = not failed, boost.branch.each.room(outcome)
+            selective, room = not failed, boost.branch.each.probability_for(outcome)
         elif boost.status in (None, status) and duration > boost.slower_than:
             if not _passes(boost, span, state):
                 continue
@@ -174,7 +174,7 @@ def _charge(earned: Earned, count: int) -> float:
         "local",
         spans=count,
         surroundings=earned.surroundings,
-        room=earned.room,
+        each_probability=earned.room,
     )
     branch.count(trace.randomness >= mixed(probability, trace.rounding))
     return probability

@@ -3,7 +3,7 @@
 It takes protobuf's spans and `otlp_json_fast`'s alike, since their fields have the same names.
 
 There are two steps. `pack` checks a few hundred spans and turns them into bytes while they are in
-the CPU's cache. `unpack` makes Arrow arrays of many packs at once. Measured: calling NumPy and
+the CPU's cache. `chunks.py` then converts many packs to Arrow at once. Calling NumPy and
 Arrow for each few hundred spans doubles the time of reading, and so does keeping more spans alive.
 """
 
@@ -12,14 +12,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-import pyarrow as pa
-
 from ....wire.attributes import WEIGHT_ATTRIBUTES
 from ...model import table
 from ...model.failure import EXCEPTION_EVENTS, format_failure
 from ...model.table import Wanted
 from .. import fields
+from ..chunks import Pack
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS
 from ..limits import NeedsPlainPath
 from ..records import Json, as_text, service_of
@@ -41,16 +39,6 @@ class Dialect(NamedTuple):
     """Takes an id that is not canonical, as `fields.optional_id` does."""
     attributes: Callable[[list[Any], set[str] | None], Iterable[tuple[int, str, Any]]]
     """The row, key and plain value of the spans' attributes: at least those with these keys."""
-
-
-class Pack(NamedTuple):
-    """Rows of the span table. The two counts have the names that a RecordBatch gives them."""
-
-    num_rows: int
-    nbytes: int
-    fixed: tuple[bytes, ...]
-    """The fixed columns: numbers as Arrow holds them, and strings with a NUL after each."""
-    attributes: list[list[str | None]]
 
 
 def pack(
@@ -91,26 +79,6 @@ def pack(
         )
     size = sum(map(len, chain(fixed, filter(None, chain(*attributes)))))
     return Pack(len(spans), size, fixed, attributes)
-
-
-def unpack(packs: Sequence[Pack], wanted: Wanted) -> pa.RecordBatch:
-    schema, rows = table.schema(wanted), sum(one.num_rows for one in packs)
-    arrays = []
-    for kind, parts in zip(schema.types, zip(*(p.fixed for p in packs), strict=True), strict=False):
-        data = b"".join(parts)
-        buffers = _offsets_and_text(data) if kind == pa.string() else (data,)
-        arrays.append(pa.Array.from_buffers(kind, rows, [None, *map(pa.py_buffer, buffers)]))
-    for lists in zip(*(one.attributes for one in packs), strict=True):
-        absent = all(texts.count(None) == len(texts) for texts in lists)
-        arrays.append(
-            pa.nulls(rows, pa.string()) if absent else pa.array(list(chain(*lists)), pa.string())
-        )
-    return pa.RecordBatch.from_arrays(arrays, schema=schema)
-
-
-def _offsets_and_text(data: bytes) -> tuple[Any, bytes]:
-    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)
-    return np.append(0, ends - np.arange(len(ends))).astype(np.int32), data.replace(b"\x00", b"")
 
 
 def _strings(values: list[str]) -> bytes:

@@ -18,12 +18,12 @@ from msgspec import Raw, Struct, field
 from ...model.table import Wanted
 from .. import fields
 from ..base import JsonFormat
-from ..chunks import Chunk
+from ..chunks import Chunk, Pack
 from ..limits import NOT_UTF8, TOO_DEEP, Malformed
 from ..records import Json, Record, plain_attributes, plain_value
 from ..weights import begins_with_weights
 from . import otlp_json
-from .columns import Dialect, Pack, pack, remembered
+from .columns import Dialect, pack, remembered
 
 _NULL = Raw(b"null")
 _PLAIN_STRING = re.compile(rb'\{"stringValue": ?"([ !#-\[\]-~]*)"\}')  # ASCII, without escapes

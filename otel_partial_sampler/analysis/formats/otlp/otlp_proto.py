@@ -14,12 +14,12 @@ from opentelemetry.proto.trace.v1 import trace_pb2
 from ....errors import InputError
 from ...model.table import Wanted
 from .. import fields
-from ..chunks import Chunk
+from ..chunks import Chunk, Pack
 from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled
 from ..limits import MAX_NESTING, Malformed
 from ..records import Json, Record, plain_attributes, plain_value
 from ..weights import begins_with_weights
-from .columns import Dialect, Pack, pack, remembered
+from .columns import Dialect, pack, remembered
 
 _UNPARSABLE = f"cannot parse protobuf: it is damaged, no OTLP, or nested over {MAX_NESTING} deep"
 
