@@ -39,6 +39,7 @@ _LONGEST_DELAY = 60 * SECOND
 _RESAMPLED_UNSEEN = 10
 """A stage that keeps 1 in n may drop this many times n spans of a service, and keep none."""
 _SPANS_REORDERED = 48
+_SPANS_OF_STRAGGLER = 3
 _SPANS_OF_LONG_TRACE = 50
 """An input of a few traces this long is no window of whole traces, or nothing could be checked."""
 _SERVICES_NAMED = 3
@@ -206,8 +207,11 @@ class _Edges:
     def may_be_outside(self, gaps: _Gaps, *, has_beginning: bool, is_intact: bool) -> Array:
         """Marks the gaps whose traces may lie outside a time window."""
         begin = max(self._inner_begin, 0 if has_beginning else self.begin + self._stragglers)
-        too_early = (gaps.earliest < begin) & (not is_intact)
-        return np.asarray(too_early | (gaps.latest > self._inner_end))
+        too_early = gaps.earliest < begin
+        if not has_beginning:  # A few spans may be of a trace longer than any in the input.
+            in_first_half = gaps.earliest < self.begin + (self.end - self.begin) // 2
+            too_early |= in_first_half & (gaps.missing <= _SPANS_OF_STRAGGLER)
+        return np.asarray(too_early & (not is_intact) | (gaps.latest > self._inner_end))
 
     def may_be_late(self, gaps: _Gaps, *, is_intact: bool) -> Array:
         """Marks the gaps whose batches may be on their way, or in the previous file."""
