@@ -37,7 +37,7 @@ include tests/real_peers/peers.mk
 test-peers: $(VENV)/test.installed $(PEERS)
 	$(BIN)/python -m pytest tests/real_peers
 
-# The recipes of docs/recipes.md. The vendors' packages pin the SDK, so they live apart.
+# The manual's recipes. The vendors' packages pin the SDK, so they live apart.
 include tests/recipes/recipes.mk
 
 # Ten instrumentations, with spans deferred and not. They live apart, since opentelemetry-instrument

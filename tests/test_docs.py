@@ -14,13 +14,13 @@ import pytest
 import otel_partial_sampler
 from otel_partial_sampler import Boost, Match, Policy, Rule, analysis
 from otel_partial_sampler.cli import main
-from otel_partial_sampler.wire import pts
+from otel_partial_sampler.wire import draws, pts, serial
 from tests.support.manual import MANUAL, PAGES, ROOT, blocks, shows, write_sample_data
 from tests.support.processes import run
 
 SOURCE = ROOT / "otel_partial_sampler"
 TEXT = "\n".join(page.read_text("utf-8") for page in MANUAL)
-RECIPES = ROOT / "docs" / "recipes.md"  # tests/recipes runs its code, with the vendors' packages
+RECIPES = ROOT / "docs/interoperability.md"  # tests/recipes runs its code, with vendors' packages
 
 
 def name_of(page):
@@ -126,10 +126,11 @@ def test_every_log_message_has_a_row_and_every_row_a_message():
 def test_every_public_name_is_mentioned():
     source = "\n".join(path.read_text("utf-8") for path in SOURCE.rglob("*.py"))
     keys = [f.name for kind in (Policy, Rule, Boost, Match) for f in dataclasses.fields(kind)]
-    variables = re.findall(r"OTEL_PYTHON_PARTIAL_[A-Z_]+[A-Z]", source)
+    variables = re.findall(r"OTEL_PYTHON_(?:PARTIAL_[A-Z_]+[A-Z]|ID_GENERATOR)", source)
     flags = re.findall(r'"(--[a-z-]+)"', source)
     attributes_and_metrics = re.findall(r'"(partial_sampler\.[a-z_.]+)"', source)
-    wire_fields = re.findall(r"(?m)^    ([a-z]{1,3}) ", pts.__doc__)
+    grammars = pts.__doc__ + draws.__doc__
+    wire_fields = [*re.findall(r"(?m)^    ([a-z]{1,3}) ", grammars), serial.MARKER.strip(";:")]
     code = " ".join(re.findall(r"(?s)```.*?```|`.*?`", TEXT))
     python_names = [*otel_partial_sampler.__all__, *analysis.__all__]
     kinds = keys, variables, flags, attributes_and_metrics, wire_fields, python_names

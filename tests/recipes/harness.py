@@ -1,4 +1,4 @@
-"""The code of docs/recipes.md, the traffic that it is tried with, and a backend to send to."""
+"""The manual's recipes, the traffic that they are tried with, and a backend to send to."""
 
 import gzip
 import re
@@ -17,14 +17,14 @@ ROOT = HERE.parents[1]
 TRAFFIC = (HERE / "traffic.py").read_text()
 
 
-def block(heading, language, page="docs/recipes.md"):
+def block(heading, language, page="docs/interoperability.md"):
     """The first code block in that language under that heading, or nothing."""
     text = (ROOT / page).read_text(encoding="utf-8").partition(f"# {heading}\n")[2]
-    found = re.search(rf"(?ms)^```{language}\n(.*?)^```", text.partition("\n## ")[0])
+    found = re.search(rf"(?ms)^```{language}\n(.*?)^```", re.split(r"\n##+ ", text)[0])
     return found[1] if found else ""
 
 
-def exports(heading, page="docs/recipes.md"):
+def exports(heading, page="docs/interoperability.md"):
     lines = re.findall(r"(?m)^export (.*)", block(heading, "sh", page))
     return dict(word.split("=", 1) for line in lines for word in shlex.split(line, comments=True))
 
