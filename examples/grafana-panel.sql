@@ -60,28 +60,35 @@ repeats AS (
 copies AS (
   SELECT
     *,
-    1 AS counted,
     0 AS repeated,
-    NULL AS lightest
+    NULL AS lightest,
+    0 AS namesake,
+    1 AS counted
   FROM weighed
   WHERE id_hash GLOBAL NOT IN (SELECT * FROM repeats)
   UNION ALL
   SELECT
+    * EXCEPT (server_half, before, apart, nth),
+    -- Of copies, the lightest counts.
+    row_number() OVER (PARTITION BY trace_id, span_id, server_half, nth ORDER BY known_weight, fragment, finish DESC, parent_id, trace_state, service, name, kind, status, start) = 1 AS counted
+  FROM (SELECT
     *,
-    -- Of copies, the lightest counts. A server with its client's id is no copy.
-    multiIf(
-      NOT (max(kind = 3) OVER same_id OR (max(kind != 2 AND NOT fragment) OVER same_id AND minIf(service, NOT fragment) OVER same_id != maxIf(service, NOT fragment) OVER same_id)),
-      (row_number() OVER best_first AS place) = 1,
-      kind = 2,
-      (countIf(kind = 2) OVER (best_first ROWS UNBOUNDED PRECEDING) AS servers) = 1,
-      place = servers + 1
-    ) AS counted,
+    if(fragment, 0, sum(apart) OVER (PARTITION BY trace_id, span_id, server_half ORDER BY fragment, start)) AS nth,
+    max(apart) OVER (PARTITION BY trace_id, span_id, server_half ORDER BY fragment, start ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS namesake
+  FROM (SELECT
+    *,
+    lagInFrame(start, 1, start) OVER (PARTITION BY trace_id, span_id, server_half ORDER BY fragment, start ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS before,
+    -- Nor is a span that started at another time, unless a format rounded that.
+    NOT fragment AND start - before > if(start % 1000 = 0 OR before % 1000 = 0, 1000, 0) AS apart
+  FROM (SELECT
+    *,
+    -- A server with its client's id is no copy of it.
+    (max(kind = 3) OVER same_id OR (max(kind != 2 AND NOT fragment) OVER same_id AND minIf(service, NOT fragment) OVER same_id != maxIf(service, NOT fragment) OVER same_id)) AND kind = 2 AS server_half,
     count() OVER same_id > 1 AS repeated,
     min(known_weight) OVER same_id AS lightest
   FROM weighed
   WHERE id_hash GLOBAL IN (SELECT * FROM repeats)
-  WINDOW best_first AS (PARTITION BY trace_id, span_id ORDER BY known_weight, fragment, finish DESC, parent_id, trace_state, service, name, kind, status, start),
-    same_id AS (best_first ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
+  WINDOW same_id AS (PARTITION BY trace_id, span_id ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING))))
 ),
 spans AS (
   SELECT
@@ -106,7 +113,7 @@ segments AS (
     -- Each pair of spans adds a * b * (heavier weight) * (lighter weight - 1).
     arraySum((w, a, b, a_excess, b_excess) -> w * (a * b_excess + b * a_excess - (w - 1) * a * b), weights, xs, xs, x_excess, x_excess) AS segment_xx
   FROM spans
-  GROUP BY row_hash, trace_hash, randomness
+  GROUP BY row_hash, randomness
 ),
 totals AS (
   SELECT
