@@ -64,7 +64,7 @@ def populations(path, policies):
         spans = pa.table({name: traces.column(name) for name in UNCHANGED}).combine_chunks()
         slow = np.percentile(traces.duration, SLOW_PERCENTILE) / 1e6
         for template in policies:
-            policy = template.format(slow=f"{slow:.3f}ms")
+            policy = template.format(slow=f"{slow:.4f}ms")
             played = _replay_keeping_all(capture, load(policy))
             threshold = NEVER - (played.probability * NEVER).astype(np.int64)
             pts = [None] * len(traces)
