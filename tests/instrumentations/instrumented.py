@@ -205,9 +205,9 @@ class Ids(RandomIdGenerator):
         return self.random.getrandbits(64)
 
 
-def spans_of(use):
+def spans_of(use, seed):
     """All but the times, and whether each span was deferred."""
-    Ids.random.seed(0)
+    Ids.random.seed(seed)
     exporter.clear()
     deferred.clear()
     use()
@@ -244,5 +244,5 @@ runs = []
 for run in ("each tracer's first span", "deferred", "the SDK's"):
     if run == "the SDK's":
         provider.add_span_processor(SpanProcessor())
-    runs.append({name: spans_of(use) for name, use in uses.items()})
+    runs.append({name: spans_of(use, seed=name) for name, use in uses.items()})
 print(json.dumps(runs[1:]))
