@@ -103,7 +103,9 @@ class SharedDraws:
         found.draws = Counter({DrawKind(services[s], n): count for (s, n), count in counts.items()})
         sharing = np.bincount(traces.draw_of_segment)[traces.draw[chosen]]
         found.of_many_traces = by_service(chosen[sharing >= MANY_TRACES])
-        tested, upper = _halves(traces)
+        threshold = traces.states.column(lambda s: s.threshold or 0, np.uint64)
+        tested = one_of_each_draw(_lightest_of_draws(traces, threshold))
+        upper = 2 * traces.randomness[tested] >= threshold[tested] + np.uint64(NEVER)
         found.tested, found.in_upper_half = by_service(tested), by_service(tested[upper])
         return found
 
@@ -164,29 +166,23 @@ def _throttled(traces: TraceBatch, repeated: Array) -> Array:
     draw, _ = factorize(traces.randomness[rows])
     cell, cells = factorize((draw * len(services) + service[rows]) * len(names) + name[rows])
     start = traces.numbers("start")
-    order = np.argsort(start[rows])[::-1]
+    # A probability that was rounded up to 1 lay between 1/2 and 1.
+    weight = traces.weight + traces.states.column(lambda s: s.rounded_up) / 2
+    order = np.lexsort((weight[rows], start[rows]))[::-1]
     first_of_cell, first = np.zeros(len(cells), np.intp), np.zeros(len(traces), np.intp)
     first_of_cell[cell[order]] = rows[order]  # The last assignment wins.
     first[rows] = first_of_cell[cell]
-    # A probability that was rounded up to 1 lay between 1/2 and 1.
-    weight = traces.weight + traces.states.column(lambda s: s.rounded_up) / 2
     return np.asarray(repeated[((weight > weight[first]) & (start > start[first]))[repeated]])
 
 
-def _halves(traces: TraceBatch) -> tuple[Array, Array]:
-    """The lightest span of each draw, and whether its randomness lies in the upper half.
+def _lightest_of_draws(traces: TraceBatch, threshold: Array) -> Array:
+    """The lightest spans of each draw, from whose threshold up its randomness should be uniform.
 
-    The randomness of a kept draw is uniform from that span's threshold up. Where a later stage has
-    raised thresholds it need not be, and `tail_sampling.py` looks into that.
+    Where a later stage has raised thresholds it need not be. `tail_sampling.py` looks into that.
     """
-    threshold = traces.states.column(
-        lambda s: NEVER if s.threshold is None or s.by_attribute else s.threshold, np.uint64
-    )
     draw, count = traces.draw, len(traces.draw_of_segment)
-    rows = np.flatnonzero(traces.weight == least_by(draw, traces.weight, count)[draw])
-    lightest = np.full(count, -1)
-    lightest[draw[rows]] = rows
-    lightest[draw[traces.states.column(lambda s: s.origin is Origin.RESAMPLED)]] = -1
-    rows = lightest[lightest >= 0]
-    rows = rows[(threshold[rows] > 0) & (threshold[rows] <= traces.randomness[rows])]
-    return rows, 2 * traces.randomness[rows] >= threshold[rows] + np.uint64(NEVER)
+    raised = np.bincount(draw, traces.states.column(lambda s: s.origin is Origin.RESAMPLED), count)
+    lightest = traces.weight == least_by(draw, traces.weight, count)[draw]
+    by_rule = (threshold > 0) & (threshold <= traces.randomness)
+    by_rule &= ~traces.states.column(lambda s: s.by_attribute)
+    return np.flatnonzero(lightest & by_rule & (raised[draw] == 0))
