@@ -17,9 +17,9 @@ from opentelemetry.metrics import (
 )
 
 from ..policy.running.branch import Branch
-from .decision.announcements import Buffer
 from .fleet.link import Link
 from .fleet.stream import AnnouncementStream
+from .state.announcements import Buffer
 
 
 class MeteredSampler(Protocol):

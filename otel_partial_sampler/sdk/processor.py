@@ -9,8 +9,6 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from ..log import QuietLog
 from ..wire.threshold import NEVER
 from ..wire.tracestate import OUR_KEYS
-from .decision.candidates import BoostCandidate
-from .decision.state import SpanState
 from .ending.boosts import apply_boosts
 from .ending.exporting import as_exported, boosted_context, fit_for_collector, with_weight
 from .ending.numbering import Numbering
@@ -24,6 +22,8 @@ from .internals import (
     id_and_state_of,
 )
 from .service import check_name
+from .state.candidates import BoostCandidate
+from .state.spans import SpanState
 
 _SHUTDOWN_MILLIS = 30000
 _UNCHANGED = "A span is passed on unchanged after a fault."

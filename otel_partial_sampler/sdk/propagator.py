@@ -16,8 +16,8 @@ from ..wire.pts import format_pts, parse_pts
 from ..wire.stamp import stamped
 from ..wire.threshold import index_of
 from ..wire.tracestate import MAX_HEADER_LENGTH, header_of, parse_header, shortened
-from .decision.state import SpanState
 from .internals import current_span_fields, entries_of, trace_state_of, with_span
+from .state.spans import SpanState
 
 # Only versions after 00 may go on, behind a dash. No id is all zeros, and there is no version ff.
 _TRACEPARENT = (

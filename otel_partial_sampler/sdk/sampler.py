@@ -21,7 +21,6 @@ from ..policy.running.budgets import Budgets
 from ..policy.running.limit import Clock
 from ..policy.running.plan import Plan
 from . import metrics
-from .decision.announcements import DEFAULT_WAITING_BYTES, Announcements
 from .decision.plan_sampler import PlanSampler
 from .fleet.link import Link
 from .fleet.stream import AnnouncementStream
@@ -30,6 +29,7 @@ from .internals.forks import is_uwsgi_master, reseed_after_unseen_fork
 from .pitfalls.variables import warn_of_misspelt_variables
 from .processor import PartialSpanProcessor
 from .service import service_of
+from .state.announcements import DEFAULT_WAITING_BYTES, Announcements
 from .watcher import Watcher
 
 _OWN_VARIABLE = "OTEL_PYTHON_PARTIAL_POLICY"

@@ -20,7 +20,7 @@ from otel_partial_sampler import PartialPropagator
 from otel_partial_sampler.cli import main
 from otel_partial_sampler.policy.running.limit import Limit
 from otel_partial_sampler.policy.running.outcomes import Outcome
-from otel_partial_sampler.sdk.decision.announcements import Announcements
+from otel_partial_sampler.sdk.state.announcements import Announcements
 from tests.exact.model import EACH, FLOORS, TENANTS, K, Node, outcome_exponent
 from tests.support.sdk import Clock, Service, trust_ids
 

@@ -13,10 +13,10 @@ from opentelemetry.trace import SpanKind, StatusCode
 
 from otel_partial_sampler import PartialSpanProcessor
 from otel_partial_sampler.policy.language.implied import MAX_SPANS_PER_REQUEST
-from otel_partial_sampler.sdk.decision.announcements import Announcements
 from otel_partial_sampler.sdk.ending import waiting
 from otel_partial_sampler.sdk.ending.packing import packed
 from otel_partial_sampler.sdk.internals import wrap_processors
+from otel_partial_sampler.sdk.state.announcements import Announcements
 from tests.sdk.test_boosts import fail, weights
 from tests.sdk.test_keep_request import request_with, totals
 from tests.support import sdk

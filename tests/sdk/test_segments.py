@@ -19,7 +19,7 @@ from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapProp
 from otel_partial_sampler import PartialSampler, PolicyError
 from otel_partial_sampler.policy.checking.explain import explain
 from otel_partial_sampler.policy.loading import load
-from otel_partial_sampler.sdk.decision.state import LocalTrace
+from otel_partial_sampler.sdk.state.spans import LocalTrace
 from otel_partial_sampler.wire.attributes import REAL_PARENT, SKIPPED_SPANS
 from otel_partial_sampler.wire.exported import read_sampling
 from otel_partial_sampler.wire.ot import parse_ot

@@ -1,6 +1,6 @@
 """Announcements that pass in memory, as they would through a Redis that never fails."""
 
-from ...sdk.decision.announcements import Announcements
+from ...sdk.state.announcements import Announcements
 
 
 class MemoryAnnouncements(Announcements):

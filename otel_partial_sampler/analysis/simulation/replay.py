@@ -32,12 +32,12 @@ from ...policy.language.model import Policy
 from ...policy.running import floors
 from ...policy.running.budgets import SimulatedBudgets
 from ...policy.running.limit import Limit
-from ...sdk.decision.state import SpanState
 from ...sdk.ending.numbering import Numbering
 from ...sdk.fleet.link import POLL_SECONDS
 from ...sdk.processor import PartialSpanProcessor
 from ...sdk.propagator import PartialPropagator
 from ...sdk.sampler import PartialSampler
+from ...sdk.state.spans import SpanState
 from ...wire.attributes import REAL_PARENT, REASON, SKIPPED_SPANS
 from ...wire.stamp import MARKER
 from ...wire.threshold import MAX_RANDOMNESS, NEVER

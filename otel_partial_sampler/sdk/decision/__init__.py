@@ -1,1 +1,1 @@
-"""The parts of a sampling decision. `state.py` holds the records that the others work on."""
+"""The steps of the decision that is made as a span starts. Begin with `plan_sampler.py`."""

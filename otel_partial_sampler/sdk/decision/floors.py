@@ -6,7 +6,7 @@ from ...policy.language.implied import floor_spans
 from ...policy.running.floors import Floors
 from ...policy.running.plan import Plan
 from ...wire.threshold import NEVER, mixed, probability_of
-from .state import FOLLOWS, LocalTrace, SpanState
+from ..state.spans import FOLLOWS, LocalTrace, SpanState
 
 
 def inherited_floor(plan: Plan, trace: LocalTrace, parent: SpanState | None) -> float | None:

@@ -15,10 +15,10 @@ from ...wire.pts import Above
 from ...wire.threshold import BITS, LEAST_KEPT, MAX_RANDOMNESS, index_of, least_kept
 from ..internals import entries_of
 from ..randomness.watch import USUAL_REQUESTS, RandomnessWatch, hashed_randomness
-from .caller import read_caller
-from .pressure import BackPressure
+from ..state.pressure import BackPressure
+from ..state.spans import CutRequest, LocalTrace, Segment, SpanState
+from .remote_parent import read_caller
 from .segments import SegmentDraws
-from .state import CutRequest, LocalTrace, Segment, SpanState
 
 _NO_ENTRIES: MappingProxyType[str, str] = MappingProxyType({})
 _LOGGED_REQUESTS = 256

@@ -14,15 +14,15 @@ from ...policy.language.matching import NO_SURROUNDINGS
 from ...policy.language.model import Parent
 from ...policy.running.plan import Plan
 from ..internals import STATE_IS_RESULT, current_span_fields
+from ..pitfalls.blind_spots import BlindSpots
 from ..pitfalls.leaked_contexts import LONG_TRACE, LeakedContexts, is_http
 from ..pitfalls.short_lived_processes import ShortLivedProcesses
-from .announcements import Announcements
-from .blind_spots import BlindSpots
-from .enlisting import enlist
+from ..state.announcements import Announcements
+from ..state.spans import SpanState
+from .boostable import enlist
 from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces
 from .rules import decide
-from .state import SpanState
 from .surroundings import called_by, surroundings_of
 
 _NOTHING: Any = MappingProxyType({})

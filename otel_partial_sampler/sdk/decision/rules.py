@@ -7,10 +7,10 @@ from ...policy.language.model import Parent
 from ...policy.running.branch import Branch
 from ...policy.running.plan import Plan
 from ...wire.threshold import NEVER, halved, mixed, probability_of
+from ..state.spans import LocalTrace, SpanState, Subtree
 from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces
 from .segments import carried_over, has_known_threshold, may_begin_segment
-from .state import LocalTrace, SpanState, Subtree
 
 
 def decide(

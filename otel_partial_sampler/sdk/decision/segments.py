@@ -10,7 +10,7 @@ from random import Random
 
 from ...policy.running.branch import Branch
 from ...wire.threshold import BITS
-from .state import LocalTrace, SpanState, Subtree
+from ..state.spans import LocalTrace, SpanState, Subtree
 
 
 class SegmentDraws:

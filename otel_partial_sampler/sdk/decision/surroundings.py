@@ -9,7 +9,7 @@ from opentelemetry.trace import SpanKind
 from ...policy.language.matching import NO_SURROUNDINGS, Attributes, Surroundings
 from ...policy.running.plan import Plan
 from ..internals import baggage_of
-from .state import SpanState
+from ..state.spans import SpanState
 
 
 def surroundings_of(

@@ -19,8 +19,8 @@ from ...policy.language.matching import Attributes
 from ...policy.running.boosts import ChargedTraces, ReadyBoost
 from ...wire.attributes import Reason
 from ...wire.threshold import NEVER, mixed, probability_of
-from ..decision.candidates import BoostCandidate, Earned, Request
-from ..decision.state import SpanState
+from ..state.candidates import BoostCandidate, Earned, Request
+from ..state.spans import SpanState
 
 _NO_ATTRIBUTES: Attributes = MappingProxyType({})
 _REASONS: tuple[Reason, ...] = get_args(Reason)

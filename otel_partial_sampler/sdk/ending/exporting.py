@@ -9,10 +9,10 @@ from ...wire.pts import Prospect
 from ...wire.stamp import stamped
 from ...wire.threshold import EXPONENTS, NEVER
 from ...wire.tracestate import for_collector
-from ..decision.candidates import BoostCandidate
 from ..decision.floors import stayed_whole
-from ..decision.state import SpanState
 from ..internals import amended, entries_of, trace_state_of
+from ..state.candidates import BoostCandidate
+from ..state.spans import SpanState
 
 
 def boosted_context(

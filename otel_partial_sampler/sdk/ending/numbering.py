@@ -16,8 +16,8 @@ from opentelemetry.sdk.trace import ReadableSpan
 from opentelemetry.trace import SpanContext
 
 from ...wire.serial import EARLIER_FROM, LAGS, NUMBERS, with_serial
-from ..decision.state import SpanState
 from ..internals import amended, entries_of, forks, trace_state_of
+from ..state.spans import SpanState
 
 _MOST_SERVICES = 1000
 _MOST_UNNUMBERED = 100

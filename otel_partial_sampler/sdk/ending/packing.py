@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, cast
 
 from opentelemetry.trace import SpanContext, TraceFlags
 
-from ..decision.candidates import BoostCandidate, Request
-from ..decision.enlisting import enlist
-from ..decision.state import FOLLOWS, LocalTrace, SpanState
+from ..decision.boostable import enlist
 from ..internals import DeferredSpan, span_from
+from ..state.candidates import BoostCandidate, Request
+from ..state.spans import FOLLOWS, LocalTrace, SpanState
 from .requests import Batch, Held
 
 _OF_STATE = (

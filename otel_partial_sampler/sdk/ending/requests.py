@@ -17,7 +17,7 @@ from opentelemetry.sdk.trace import ReadableSpan
 
 from ...log import QuietLog
 from ...policy.language.implied import MAX_HELD_SECONDS, MAX_HELD_SPANS, MAX_SPANS_PER_REQUEST
-from ..decision.candidates import BoostCandidate, Request
+from ..state.candidates import BoostCandidate, Request
 from .boosts import boost_request, settle
 
 Held = tuple[BoostCandidate, ReadableSpan]

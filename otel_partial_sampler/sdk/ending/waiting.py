@@ -17,8 +17,8 @@ from time import monotonic
 from typing import Any, NamedTuple, cast
 
 from ...log import QuietLog
-from ..decision.announcements import Announcements
-from ..decision.state import SpanState
+from ..state.announcements import Announcements
+from ..state.spans import SpanState
 from .boosts import boost_announced
 from .packing import Packed, packed, unpacked
 from .requests import Batch, Held

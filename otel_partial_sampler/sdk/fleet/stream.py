@@ -12,7 +12,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from ...wire.threshold import BITS, EXPONENTS, THRESHOLDS
-from ..decision.announcements import Announcements
+from ..state.announcements import Announcements
 from .exchange import Command
 from .link import Link
 

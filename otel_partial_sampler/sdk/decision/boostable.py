@@ -5,9 +5,9 @@ from opentelemetry.trace import SpanKind
 from ...policy.language.model import Parent
 from ...policy.running.boosts import KindsByParent
 from ...policy.running.plan import Plan
-from .announcements import Announcements
-from .candidates import BoostCandidate, Request
-from .state import SpanState
+from ..state.announcements import Announcements
+from ..state.candidates import BoostCandidate, Request
+from ..state.spans import SpanState
 
 
 def enlist(

@@ -19,8 +19,8 @@ from ...wire.stamp import MARKER, hash_in
 from ...wire.threshold import NEVER, index_of, mixed
 from ...wire.tracestate import with_ours
 from ..internals import DropResult, LazyTraceState
+from ..pitfalls.blind_spots import Start
 from ..randomness.watch import RandomnessWatch
-from .blind_spots import Start
 from .candidates import BoostCandidate
 from .pressure import BackPressure
 

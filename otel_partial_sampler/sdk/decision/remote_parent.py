@@ -12,7 +12,7 @@ from ...wire.ot import Ot, parse_ot
 from ...wire.pts import Above, Pts, cut_ancestor, parse_shape
 from ...wire.stamp import MARKER
 from ...wire.threshold import MAX_RANDOMNESS, NEVER, probability_of
-from .state import FOLLOWS, LocalTrace, SpanState, Subtree
+from ..state.spans import FOLLOWS, LocalTrace, SpanState, Subtree
 
 _NO_PTS = Pts(0)  # for one that is missing or void
 _DROPPED_SUBTREE = Subtree(None, NEVER, False)
