@@ -24,6 +24,7 @@ def run_shop(folder, otlp_grpc, count=400):
             variables = {
                 **{f"{other.upper()}_URL": urls[other] for other in urls},
                 "PORT": url.rpartition(":")[2],
+                "STOCK_DATABASE": folder.with_name("stock.db"),
                 "OTEL_SERVICE_NAME": name,
                 "OTEL_TRACES_SAMPLER": "partial",
                 "OTEL_PYTHON_PARTIAL_POLICY": EXAMPLES / "shop" / "policy.yaml",

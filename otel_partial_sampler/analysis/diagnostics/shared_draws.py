@@ -162,7 +162,9 @@ def _throttled(traces: TraceBatch, repeated: Array) -> Array:
     Such a request is heavier than the first span of its operation, and started later.
     """
     (service, services), (name, names) = traces.codes("service"), traces.codes("name")
-    rows = np.flatnonzero(np.isin(traces.randomness, traces.randomness[repeated]))
+    is_unboosted = traces.start_weight == traces.weight  # A boost says nothing of a limit.
+    repeated = repeated[is_unboosted[repeated]]
+    rows = np.flatnonzero(np.isin(traces.randomness, traces.randomness[repeated]) & is_unboosted)
     draw, _ = factorize(traces.randomness[rows])
     cell, cells = factorize((draw * len(services) + service[rows]) * len(names) + name[rows])
     start = traces.numbers("start")
