@@ -1,4 +1,4 @@
-"""Which extra brings a missing library, told alike in Python and on the command line."""
+"""The extra that installs each optional library, for the error when one is missing."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ EXTRAS = {
 
 @contextmanager
 def naming_the_extra() -> Iterator[None]:
-    """A ModuleNotFoundError stays one, and says what to install."""
+    """Adds the extra to install to the message of a ModuleNotFoundError."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -6,12 +6,12 @@ logger = logging.getLogger("otel_partial_sampler")
 
 
 class QuietLog:
-    """Says each message once. Messages are constants, so what it remembers is bounded."""
+    """Logs each message once. Messages are constants, so the set of logged ones stays small."""
 
     def __init__(self) -> None:
-        self._said: set[str] = set()
+        self._logged: set[str] = set()
 
     def warn(self, message: str, *arguments: object, traceback: bool = False) -> None:
-        if message not in self._said:
-            self._said.add(message)
+        if message not in self._logged:
+            self._logged.add(message)
             logger.warning(message + " This is logged once.", *arguments, exc_info=traceback)

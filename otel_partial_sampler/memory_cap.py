@@ -17,7 +17,7 @@ from contextlib import suppress
 from .errors import InputError
 
 _RAN_OUT = 99
-"""The child's exit status when it has noticed for itself."""
+"""The exit status with which the child reports that its memory ran out."""
 _PR_SET_PDEATHSIG = 1
 _M_ARENA_MAX = -8
 _SIGNS = re.compile(
@@ -25,7 +25,7 @@ _SIGNS = re.compile(
     r"|failed to launch worker thread"
     r"|out of memory|not enough memory|memory allocation|allocation error|alloc\w* .{0,30}failed"
 )
-"""How Python, the dynamic linker and native libraries say it in errors of other types."""
+"""What Python, the dynamic linker and native libraries print when memory runs out."""
 
 
 def limit() -> int | None:
@@ -39,7 +39,7 @@ def limit() -> int | None:
 
 
 def ran_out(error: BaseException | None) -> bool:
-    """Whether memory is the cause, also where a library or a reader has named another."""
+    """Whether a lack of memory caused this error, or any error that led to it."""
     while error is not None:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
             return True
@@ -75,7 +75,7 @@ def supervised(command: Callable[[], int]) -> int:
     if not child:
         return command() if child is None else _as_child(command, native_output)
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    signal.pthread_sigmask(signal.SIG_BLOCK, passed_on)  # Nobody is left to pass them to.
+    signal.pthread_sigmask(signal.SIG_BLOCK, passed_on)  # The child can no longer take them.
     output = os.pread(native_output, 1 << 20, 0)
     if status in (_RAN_OUT, -signal.SIGABRT, -signal.SIGSEGV, -signal.SIGBUS):
         raise MemoryError
@@ -88,7 +88,7 @@ def supervised(command: Callable[[], int]) -> int:
 
 
 def _as_child(command: Callable[[], int], native_output: int) -> int:
-    """What native code prints waits for the parent, which drops it if memory was the cause."""
+    """Native code's output goes to a file, which the parent prints unless memory ran out."""
     sys.stderr = open(os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace")  # noqa: SIM115
     os.dup2(native_output, 2)
     signal.signal(signal.SIGINT, _interrupt_once)
@@ -111,7 +111,7 @@ def _prepare_libc() -> None:
 
 
 def _end_if_ran_out(error: BaseException | None) -> None:
-    """At once, since the threads that Python would wait for may be stuck."""
+    """Exits without clean-up, since the threads that Python would wait for may be stuck."""
     with suppress(MemoryError):
         # An extension that fails to allocate may leave any import half done, or set no error.
         if not (ran_out(error) or type(error) in (ImportError, SystemError)):

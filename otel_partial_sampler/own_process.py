@@ -14,15 +14,15 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 def tune() -> None:
     """Call this before NumPy and Arrow are imported."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's would spin, and we need none
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads would use CPU time.
     # With Arrow's own allocator, Parquet takes a quarter more CPU time and a sixth more memory.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # The allocator that we do not use would start a thread, and workers could then not be forked.
     os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
-    # Collections take a seventh of the time of the imports, and 40 ms at the exit.
+    # Garbage collections take a seventh of the time of the imports, and 40 ms at the exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    with suppress(ImportError):  # whoever needs the library says how to install it
+    with suppress(ImportError):  # A later import reports the missing library.
         _keep_freed_memory()
         _keep_pandas_from_arrow()
 

@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if not memory_cap.ran_out(error):
             raise
-    return _fail(memory_cap.message())  # Only here has the error let go of what filled the memory.
+    return _fail(memory_cap.message())  # Outside `except`, the traceback's memory is free.
 
 
 def _run(arguments: argparse.Namespace, *, tune: bool) -> int:
@@ -47,7 +47,7 @@ def _run(arguments: argparse.Namespace, *, tune: bool) -> int:
         with naming_the_extra():
             arguments.run(arguments)
         sys.stdout.flush()
-    except BrokenPipeError:  # a reader such as `head` has seen enough
+    except BrokenPipeError:  # A reader such as `head` has closed the pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return 130

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import cast
 
-from ..analysis.simulation.result import CountErrors, Errors, Outcome, Simulation
+from ..analysis.simulation.result import CountErrors, Errors, Retention, Simulation
 from ..analysis.suggestion.result import Forecast, SampleSize, Suggestion
 from ..text import (
     counted,
@@ -29,7 +29,7 @@ _MEANS: dict[str, Callable[[Simulation | Forecast], Errors]] = {
 def print_simulation(simulation: Simulation, everything: bool, written_to: str | None) -> None:
     _print_input(simulation)
     print()
-    rows = [[*row, ""] for row in _outcomes(simulation, simulation.policy, simulation.head)]
+    rows = [[*row, ""] for row in _retention_rows(simulation, simulation.policy, simulation.head)]
     shares = {
         "  of those with an error": simulation.whole_failures,
         "entry operations with one": simulation.whole_entries,
@@ -48,8 +48,10 @@ def print_simulation(simulation: Simulation, everything: bool, written_to: str |
     print_table(["", "policy", "head sampling", "naive estimator"], rows, "<>>>")
     if simulation.excluded:
         spans = counted(simulation.excluded, "span")
-        lost = counted(sum(not row.estimable for row in simulation.operations), "whole operation")
-        print(f"\nProbability 0 leaves {spans} and {lost} out of all estimates and errors.")
+        operations = counted(
+            sum(not row.estimable for row in simulation.operations), "whole operation"
+        )
+        print(f"\nProbability 0 leaves {spans} and {operations} out of all estimates and errors.")
 
     _print_services(simulation, everything)
     _print_rows(simulation.operations, "operation", "spans", everything)
@@ -63,7 +65,7 @@ def print_suggestion(suggestion: Suggestion) -> None:
     suggested, plain = suggestion.suggested, suggestion.fair_share
     if isinstance(suggested, Simulation) and isinstance(plain, Simulation):
         _print_input(suggested)
-        rows = _outcomes(suggested, suggested.policy, plain.policy, suggested.head)
+        rows = _retention_rows(suggested, suggested.policy, plain.policy, suggested.head)
     else:
         _print_sample(cast(Forecast, suggested).input)
         kept = suggested.policy, plain.policy, suggested.head
@@ -102,18 +104,18 @@ def _print_input(simulation: Simulation) -> None:
     )
 
 
-def _outcomes(simulation: Simulation, *outcomes: Outcome) -> list[list[str]]:
+def _retention_rows(simulation: Simulation, *retentions: Retention) -> list[list[str]]:
     seconds = simulation.input.seconds
-    figures: dict[str, Callable[[Outcome], str]] = {
-        "spans kept": lambda o: format_count(o.spans),
-        "  per second": lambda o: format_number(o.spans / seconds),
-        "  in the busiest second": lambda o: format_count(o.busiest_second),
-        "bytes kept": lambda o: format_bytes(o.bytes),
-        "error spans kept": lambda o: format_share(o.error_spans),
-        "operations seen": lambda o: format_share(o.operations_seen),
-        "traces whole": lambda o: format_share(o.whole_traces),
+    figures: dict[str, Callable[[Retention], str]] = {
+        "spans kept": lambda kept: format_count(kept.spans),
+        "  per second": lambda kept: format_number(kept.spans / seconds),
+        "  in the busiest second": lambda kept: format_count(kept.busiest_second),
+        "bytes kept": lambda kept: format_bytes(kept.bytes),
+        "error spans kept": lambda kept: format_share(kept.error_spans),
+        "operations seen": lambda kept: format_share(kept.operations_seen),
+        "traces whole": lambda kept: format_share(kept.whole_traces),
     }
-    return [[label, *map(show, outcomes)] for label, show in figures.items()]
+    return [[label, *map(show, retentions)] for label, show in figures.items()]
 
 
 def _print_services(simulation: Simulation, everything: bool) -> None:

@@ -29,7 +29,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import text
 from ..errors import InputError
-from . import arguments as shared
+from . import arguments as common
 from . import output
 from .progress import show_progress
 
@@ -38,25 +38,25 @@ if TYPE_CHECKING:
 
 _FIELDS = ("statistic", "estimate", "stderr", "low", "high", "sampled", "traces", "few_traces")
 _MOST_DIGITS = 1e15
-"""A float holds no more."""
+"""From here on, a float's last digits mean nothing."""
 _UNITS = {"count": text.format_count, "seconds": text.format_seconds, "number": text.format_number}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("measure", metavar="MEASURE", help="one of the above")
-    shared.add_input(parser, required=False)
+    common.add_input(parser, required=False)
     parser.add_argument(
         "--by", metavar="KEY,KEY", action="append", default=[], help="a row for each value"
     )
     parser.add_argument("--every", metavar="DURATION", help="a row for each time bucket, as 5m")
-    shared.add_selection(parser)
-    shared.add_conditions(parser, "--share", "in place of a count, the share that meets this")
-    shared.add_conditions(parser, "--without", "traces: only those in which no span meets this")
-    shared.add_conditions(parser, "--from", "calls: what an ancestor of the span must meet")
-    shared.add_conditions(parser, "--to", "calls: what the span itself must meet")
+    common.add_selection(parser)
+    common.add_conditions(parser, "--share", "in place of a count, the share that meets this")
+    common.add_conditions(parser, "--without", "traces: only those in which no span meets this")
+    common.add_conditions(parser, "--from", "calls: what an ancestor of the span must meet")
+    common.add_conditions(parser, "--to", "calls: what the span itself must meet")
     parser.add_argument("--of", metavar="ATTRIBUTE", help="sum: the attribute to add up")
-    shared.add_assumed_probability(parser)
-    shared.add_format(parser, "csv")
+    common.add_assumed_probability(parser)
+    common.add_format(parser, "csv")
     where_it_runs = parser.add_mutually_exclusive_group()
     where_it_runs.add_argument(
         "--engine", choices=("local", "spark", "clickhouse"), help="default: local"
@@ -81,7 +81,11 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.refuse(f"{arguments.measure!r} is no measure: choose from {', '.join(MEASURES)}")
     by = [key for keys in arguments.by for key in keys.split(",")]
     selection = Selection.parse(
-        arguments.where, by, arguments.since, arguments.until, arguments.every
+        where=arguments.where,
+        by=by,
+        since=arguments.since,
+        until=arguments.until,
+        every=arguments.every,
     )
     options = {name: getattr(arguments, name) for name in ("share", "without", "from", "to")}
     measure = choose(arguments.measure, selection, options, arguments.of)
@@ -97,7 +101,9 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.engine == "clickhouse":
             result = clickhouse.run(job, arguments.paths, strict=arguments.strict)
         else:
-            result = api.run(job, arguments.paths, arguments.strict, spark, progress)
+            result = api.run(
+                job, arguments.paths, strict=arguments.strict, spark=spark, progress=progress
+            )
 
     if arguments.format == "json":
         output.print_json(result.to_dict())
@@ -126,7 +132,7 @@ def _spark_session(arguments: argparse.Namespace) -> AbstractContextManager[Any]
 
 
 def _amount_format(rows: Sequence[Row]) -> Callable[[float], str]:
-    """Tokens are whole, and money has at least its cents."""
+    """Shows whole amounts, such as tokens, without decimals, and others with at least two."""
     whole = all(float(row.estimate).is_integer() for row in rows)
 
     def show(amount: float) -> str:

@@ -1,4 +1,4 @@
-"""The files that commands write: never over an input, and whole or not at all."""
+"""The files that commands write: never over an input, and never half written."""
 
 import os
 import shutil
@@ -12,7 +12,7 @@ _DOCTYPE = b"<!doctype html"
 
 
 def check_target(path: str, spans: Sequence[str], policies: Sequence[str] = ()) -> None:
-    """Before the long work."""
+    """Refuses a path that cannot be written or is an input, before any spans are read."""
     from ..analysis.sources import is_url
     from ..analysis.sources.files.paths import STDIN, find_files
     from ..policy.loading.sources import file_named_by

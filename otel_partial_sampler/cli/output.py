@@ -56,7 +56,7 @@ def complain(kind: str, message: str) -> None:
 
 
 def without_passwords(message: str) -> str:
-    """A URL that is mistyped or misplaced comes back as a file's name or an unknown argument."""
+    """Errors about file names and unknown arguments may quote a mistyped URL, password and all."""
     return re.sub(r"((?::/|//)[^\s:/]*:)\S*@", r"\1***@", message)
 
 

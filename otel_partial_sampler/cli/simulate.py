@@ -20,7 +20,7 @@ from ..policy.language.model import Policy
 from ..policy.language.values import quoted, suggestion
 from ..policy.loading import load
 from ..text import listed
-from . import arguments as shared
+from . import arguments as common
 from . import files, output
 from .progress import show_progress
 
@@ -28,7 +28,7 @@ _SERVICES_NAMED = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_input(parser)
+    common.add_input(parser)
     parser.add_argument("--policy", help="a policy file, or a string such as limit=100/s,per=name")
     parser.add_argument(
         "--policy-for",
@@ -44,8 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--report", metavar="FILE", help="draw the comparison there, as HTML")
     parser.add_argument("--all", action="store_true", help="list every service, operation and edge")
-    shared.add_time_range(parser)
-    shared.add_format(parser)
+    common.add_time_range(parser)
+    common.add_format(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -70,7 +70,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     with (
         show_progress() as progress,
-        open_capture(arguments.paths, arguments.strict, progress, times) as capture,
+        open_capture(
+            arguments.paths, strict=arguments.strict, progress=progress, times=times
+        ) as capture,
     ):
         replayed = replay(capture, _policies(capture.services, default, own), seed, progress)
         simulation = compare(capture, replayed)
@@ -85,7 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.format == "json":
         output.print_json(asdict(simulation))
     else:
-        print_simulation(simulation, arguments.all, arguments.output)
+        print_simulation(simulation, everything=arguments.all, written_to=arguments.output)
     output.print_warnings(simulation.warnings)
 
 

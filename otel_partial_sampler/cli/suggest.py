@@ -21,13 +21,13 @@ from dataclasses import asdict
 from ..errors import InputError, PolicyError
 from ..policy.language import values
 from ..text import printable
-from . import arguments as shared
+from . import arguments as common
 from . import files, output
 from .progress import show_progress
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_input(parser)
+    common.add_input(parser)
     parser.add_argument(
         "--budget",
         required=True,
@@ -36,15 +36,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--complete", metavar="SHARE", help="keep at least this share of the traces whole, as 1%%"
     )
-    shared.add_time_range(parser)
-    shared.add_assumed_probability(parser)
+    common.add_time_range(parser)
+    common.add_assumed_probability(parser)
     parser.add_argument(
         "-o",
         "--output",
         metavar="FILE",
         help="write the policy there, keeping what you wrote in it",
     )
-    shared.add_format(parser)
+    common.add_format(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -70,12 +70,12 @@ def run(arguments: argparse.Namespace) -> None:
     with show_progress() as progress:
         suggestion = suggest(
             arguments.paths,
-            Budget(amount, not is_limit, complete),
-            times,
-            arguments.assume_probability,
-            arguments.strict,
-            progress,
-            own,
+            Budget(amount, is_share=not is_limit, complete=complete),
+            times=times,
+            assume_probability=arguments.assume_probability,
+            strict=arguments.strict,
+            progress=progress,
+            own=own,
         )
 
     if path:

@@ -129,7 +129,7 @@ def application(environ, start_response):
         "hooks": after_fork,
         "segments": [item.trace_state.get("ot", "").partition("rv:")[2] for item in items],
         "exported": [span.name for span in exporter.get_finished_spans()],
-        "debt": sampler._plan.default.limit.debt,
+        "backlog": sampler._plan.default.limit.backlog,
     }
     start_response("200 OK", [])
     return [json.dumps(state).encode()]
@@ -143,7 +143,7 @@ def test_urls_segments_boosts_and_shared_limits_work_in_each_worker(tmp_path):
         for state in answers_of_both_workers(port):
             workers[state["pid"]] = state
             segments.extend(filter(None, state["segments"]))
-        ready = [w["debt"] > 3600 and "fails" in w["exported"] for w in workers.values()]
+        ready = [w["backlog"] > 3600 and "fails" in w["exported"] for w in workers.values()]
         return ready == [True, True]
 
     with policy_server(reply(f"limit=1/h,errors=1,split_after=1,shared={name}")) as server:

@@ -20,7 +20,7 @@ from .accuracy import Items, all_kept, rows_by
 from .capture import Capture
 from .output import added_bytes
 from .replay import Replay
-from .result import Cost, CountErrors, Errors, Outcome, Pair, Service, Simulation
+from .result import Cost, CountErrors, Errors, Pair, Retention, Service, Simulation
 from .unreached_rules import unreached_rules
 from .wholeness import Wholeness
 
@@ -78,8 +78,8 @@ def compare(capture: Capture, replay: Replay) -> Simulation:
         sampled=len(replay.exports),
         excluded=total.truth - total.estimable,
         head_probability=head_probability,
-        policy=policy.outcome(),
-        head=head.outcome(),
+        policy=policy.retention(),
+        head=head.retention(),
         total_error=total.error,
         operation_error=mean_errors(operations),
         edge_error=mean_errors(edges),
@@ -142,11 +142,11 @@ class _Sampling:
         size = probability * (self._capture.store.sizes[rows] + self._added_bytes)
         return Cost(float(probability.sum()), float(size.sum()), int(per_second.max(initial=0)))
 
-    def outcome(self) -> Outcome:
+    def retention(self) -> Retention:
         capture, probability = self._capture, self._probability
         traces = capture.traces
         failed = probability[traces.numbers("status") == ERROR]
-        return Outcome(
+        return Retention(
             **vars(self.cost(np.arange(len(traces)))),
             error_spans=float(failed.mean()) if len(failed) else None,
             operations_seen=float(self.items(capture.operation).seen().mean()),

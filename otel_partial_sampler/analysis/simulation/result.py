@@ -38,7 +38,7 @@ class Cost:
 
 
 @dataclass(frozen=True)
-class Outcome(Cost):
+class Retention(Cost):
     """Its own fields are shares, from 0 to 1."""
 
     error_spans: float | None
@@ -104,8 +104,8 @@ class Simulation:
     excluded: int
     """The spans with probability 0, which are outside every estimate."""
     head_probability: float
-    policy: Outcome
-    head: Outcome
+    policy: Retention
+    head: Retention
     total_error: Errors
     """Of the count of all spans."""
     operation_error: Errors

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...policy.checking.lint import attributes_set_too_late
 from ...policy.language.conventions import names_of
-from ...policy.language.implied import boosts_of, root_quota
+from ...policy.language.implied import boosts_of
 from ...policy.language.keys import attribute_keys
-from ...policy.language.model import Boost, Match
+from ...policy.language.model import Boost, Match, written_quotas
 from .capture import Capture
 from .replay import Replay
 from .store import StoredAttributes
@@ -42,8 +42,7 @@ def unreached_rules(capture: Capture, replay: Replay) -> Iterator[str]:
                 "a service's sampler never sees it"
             )
 
-        quotas = (policy, root_quota(policy) or policy, *policy.rules, *policy.boost)
-        for key in sorted(attribute_keys(*quotas)):
+        for key in sorted(attribute_keys(*written_quotas(policy))):
             if not _any_span_has(key, capture, services):
                 yield (
                     f"in {place}, per is '{key}', and no span has an attribute of that name "

@@ -15,19 +15,28 @@ from ..language.implied import (
     boosts_of,
     floor_quota,
     keeps_traces,
-    matches_only_tops,
+    matches_only_local_roots,
     root_quota,
     split_after,
     wait_seconds,
 )
 from ..language.jaeger import PerOperation
 from ..language.keys import BUILT_IN, attribute_keys, keys_of
-from ..language.model import DEFAULT_LIMIT, PER_SERVICE, Boost, Match, Policy, Quota, Rule
+from ..language.model import (
+    DEFAULT_LIMIT,
+    PER_SERVICE,
+    Boost,
+    Match,
+    Policy,
+    Quota,
+    Rule,
+    written_quotas,
+)
 from ..language.presets import PRESETS
 from .lint import lint
 
 _PARENTS = {"none": "no parent", "remote": "a remote parent", "local": "a local parent"}
-_COMPANY = {"path": "local call path", "request": "whole local request", "trace": "whole trace"}
+_KEPT_ALONG = {"path": "local call path", "request": "whole local request", "trace": "whole trace"}
 
 
 def summary(policy: Policy) -> str:
@@ -70,7 +79,7 @@ def explain(policy: Policy) -> list[str]:
 def _floors(policy: Policy) -> list[str]:
     if not policy.whole:
         return []
-    limit = "within that limit" if policy.limit else f"up to {_limit(DEFAULT_LIMIT)}"
+    limit = "within that limit" if policy.limit else f"up to {_span_rate(DEFAULT_LIMIT)}"
     if policy.limit and (policy.rules or root_quota(policy)):
         limit = "within the default's limit"
     return [
@@ -94,8 +103,8 @@ def _cost(policy: Policy) -> list[str]:
         return ["cost: It grows with traffic, since some spans are under no limit."]
     sums: defaultdict[str, float] = defaultdict(float)
     for quota in quotas:
-        sums[_counted(quota)] += quota.limit or 0
-    most = " and ".join(_rate(float(f"{total:.3g}"), counted) for counted, total in sums.items())
+        sums[_unit(quota)] += quota.limit or 0
+    most = " and ".join(_rate(float(f"{total:.3g}"), unit) for unit, total in sums.items())
     where = "in each process"
     if policy.shared == PER_SERVICE:
         where = "in each service (without Redis, in each process)"
@@ -117,11 +126,10 @@ def _sharing(policy: Policy) -> list[str]:
 
 
 def _inherited_keys(policy: Policy) -> list[str]:
-    quotas = (policy, root_quota(policy) or policy, *policy.rules, *policy.boost)
     baggage = ", or else from baggage" if policy.trust_callers else ""
     return [
         f"note: A span without '{key}' takes it from how its local ancestors started{baggage}."
-        for key in attribute_keys(*quotas)
+        for key in attribute_keys(*written_quotas(policy))
     ]
 
 
@@ -129,7 +137,7 @@ def _recording(policy: Policy) -> list[str]:
     if not (boosts := boosts_of(policy).values()):
         return []
     which = "Dropped spans"
-    if all(map(matches_only_tops, boosts)):
+    if all(map(matches_only_local_roots, boosts)):
         which = "Only spans of the kinds and parents that a boost matches"
         if any(boost.keep != "path" for boost in boosts):
             which += ", and those under them,"
@@ -150,7 +158,7 @@ def _announcements(policy: Policy) -> list[str]:
     return [
         f"note: With OTEL_PYTHON_PARTIAL_REDIS set, all spans wait {wait_seconds(policy):g} s "
         "after their request, and are kept if any process boosts their trace"
-        + (f", up to {_limit(limit)}." if limit else "."),
+        + (f", up to {_span_rate(limit)}." if limit else "."),
         "note: Without Redis, keep: trace keeps only the local request. A caller that does not "
         "fail too, and the other services that it called, stay sampled as usual.",
     ]
@@ -182,13 +190,13 @@ def _weight_attribute(policy: Policy) -> list[str]:
     return lines
 
 
-def _counted(quota: Quota) -> str:
-    """What its limit and its `each` count."""
+def _unit(quota: Quota) -> str:
+    """Whether its limit and its `each` count spans or traces."""
     return "trace" if isinstance(quota, Boost) and quota.keep == "trace" else "span"
 
 
 def _quota(quota: Quota) -> str:
-    probability, counted = quota.probability, _counted(quota)
+    probability, unit = quota.probability, _unit(quota)
     if probability == 0:
         return "keep none"
     if probability == "parent":
@@ -204,15 +212,15 @@ def _quota(quota: Quota) -> str:
         text = "keep all"
     keys = keys_of(quota)
     if quota.each:
-        about = f"about {_rate(quota.each, counted)} of each {_keys(keys)}"
+        about = f"about {_rate(quota.each, unit)} of each {_keys(keys)}"
         text = (
             f"keep {about}, and all of a rarer one"
             if text == "keep all"
             else f"{text}, up to {about}"
         )
-        return f"{text}, up to {_rate(quota.limit, counted)} in all" if quota.limit else text
+        return f"{text}, up to {_rate(quota.limit, unit)} in all" if quota.limit else text
     if quota.limit:
-        text += f", up to {_rate(quota.limit, counted)}"
+        text += f", up to {_rate(quota.limit, unit)}"
     if keys:
         text += f", shared fairly between {_keys(keys, plural=True)}"
     return text
@@ -235,12 +243,12 @@ def _per_operation(strategy: PerOperation) -> str:
         for which, probability in (*listed, ("of any other name", strategy.default))
     ]
     if strategy.lower_bound:
-        parts.append(f"but at least {_limit(strategy.lower_bound)} of each name")
+        parts.append(f"but at least {_span_rate(strategy.lower_bound)} of each name")
     return "; ".join(parts)
 
 
-def _limit(limit: float) -> str:
-    return _rate(limit, "span")
+def _span_rate(per_second: float) -> str:
+    return _rate(per_second, "span")
 
 
 def _rate(per_second: float, noun: str = "") -> str:
@@ -248,8 +256,8 @@ def _rate(per_second: float, noun: str = "") -> str:
     units = {"a second": 1, "a minute": 60, "an hour": 3600}
     unit = next((u for u in units if round(per_second * units[u], 9) % 1 == 0), "a second")
     number = f"{per_second * units[unit]:,g}"
-    counted = f"{number} {noun}{'' if number == '1' else 's'}" if noun else number
-    return f"{counted} {unit}"
+    amount = f"{number} {noun}{'' if number == '1' else 's'}" if noun else number
+    return f"{amount} {unit}"
 
 
 def _rule(rule: Rule) -> str:
@@ -276,12 +284,12 @@ def _match(match: Match) -> str:
 
 
 def _boost(boost: Boost) -> str:
-    company, counted = _COMPANY[boost.keep], _counted(boost)
+    kept_along, unit = _KEPT_ALONG[boost.keep], _unit(boost)
     if isinstance(boost, Unusual) and boost.each and boost.limit:
         return (
-            f"Spans that fail or take twice their name's median, with their {company}: keep about "
+            f"Spans that fail or take twice their name's median, with their {kept_along}: keep about "
             f"{_rate(boost.each)} of each name, error type and degree of slowness, and all of a "
-            f"rarer one, up to {_rate(boost.limit, counted)} in all."
+            f"rarer one, up to {_rate(boost.limit, unit)} in all."
         )
     conditions = [f"end with status {boost.status}"] if boost.status else []
     if boost.slower_than is not None:
@@ -291,7 +299,7 @@ def _boost(boost: Boost) -> str:
     spans = f"Spans {_match(boost.match)} at their end" if boost.match else "Spans"
     if conditions:
         spans += f" that {' and '.join(conditions)}"
-    return f"{spans}, with their {company}: {_quota(boost)}."
+    return f"{spans}, with their {kept_along}: {_quota(boost)}."
 
 
 def _either(patterns: Iterable[str]) -> str:

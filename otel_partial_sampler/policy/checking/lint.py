@@ -7,7 +7,7 @@ from typing import cast
 from ...wire.attributes import SET_AFTER_START
 from ..language.implied import boosts_of
 from ..language.keys import BUILT_IN, attribute_keys, keys_of, reads_caller
-from ..language.model import Match, Policy, Quota, is_for_all_errors, is_limited
+from ..language.model import Match, Policy, Quota, is_for_all_errors, is_limited, written_quotas
 from ..language.values import suggestion
 
 _NO_ATTRIBUTES = ("kind", "status", "span.kind", "otel.status_code")
@@ -66,7 +66,7 @@ def lint(policy: Policy) -> Iterator[str]:
 
 
 def attributes_set_too_late(policy: Policy) -> dict[str, str]:
-    """Those that it reads at a span's start, and that instrumentations are known to set later.
+    """The attributes that a policy reads at a span's start, but instrumentations set later.
 
     Where only some do so, the value is a phrase that names them.
     """
@@ -86,8 +86,7 @@ def _near_built_in(key: str) -> str:
 
 
 def _unbounded_keys(policy: Policy) -> Iterator[str]:
-    quotas = (policy, policy.root, *policy.rules, *policy.boost)
-    uncapped = (q for q in quotas if isinstance(q, Quota) and q.each and q.limit is None)
+    uncapped = (quota for quota in written_quotas(policy) if quota.each and quota.limit is None)
     keys = (key for quota in uncapped for key in keys_of(quota) if key not in ("name", "caller"))
     for key in dict.fromkeys(keys):
         yield f"Every new value of '{key}' gets its own `each`. Cap the total with a limit."

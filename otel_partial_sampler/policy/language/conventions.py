@@ -3,6 +3,8 @@
 A policy that names `http.response.status_code` also reads `http.status_code`, and the other way
 round. The name in the policy comes first: the others are read only from a span that lacks it.
 The pairs are those of the conventions' migration guides, and of Python's instrumentations.
+
+`error.type` has no old name, and a server span's `http.url` has no stable one.
 """
 
 import re

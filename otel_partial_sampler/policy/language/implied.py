@@ -1,7 +1,7 @@
 """What follows from a checked policy without being written in it.
 
 `unusual` implies a boost, for example, and a limit implies that long traces are cut. The sampler
-and `check` both ask here, so what one does is what the other says.
+and `check` both use this module, so `check` describes what the sampler really does.
 """
 
 from .model import (
@@ -16,7 +16,7 @@ from .model import (
     is_limited,
 )
 
-MAX_SPANS_PER_REQUEST = 512  # They leave at once, and fill a quarter of the SDK's export queue.
+MAX_SPANS_PER_REQUEST = 512  # Exported together, they fill a quarter of the SDK's queue.
 MAX_HELD_SPANS = 8192
 MAX_HELD_SECONDS = 300
 DEFAULT_WAIT_SECONDS = 10.0
@@ -25,8 +25,8 @@ _SPANS_PER_TRACE = 10  # turns the policy's limit into one of traces, for `unusu
 _LEAST_ANNOUNCED_LIMIT = 1000.0  # spans a second
 _ANNOUNCED_SPANS_PER_TRACE = 50
 
-SHARE_OF_LIMIT = 0.9
-"""Under a flood of floors, the other spans still have the rest to be counted by."""
+_FLOORS_SHARE_OF_LIMIT = 0.9
+"""Floors may use this much of a limit, so the other spans always have a tenth of it."""
 
 
 class Unusual(Boost, Extra):
@@ -44,7 +44,7 @@ def boosts_of(policy: Policy) -> dict[str, Boost]:
 
 
 def keeps_traces(policy: Policy) -> bool:
-    """Whether it heeds announcements, which it does even if that boost is for another service."""
+    """Whether any boost has `keep: trace`, even one that matches only another service."""
     return any(boost.keep == "trace" for boost in boosts_of(policy).values())
 
 
@@ -55,7 +55,8 @@ def wait_seconds(policy: Policy) -> float:
 def announced_quota(policy: Policy) -> Extra:
     """For the spans that other processes' announcements raise, which no boost here is charged for.
 
-    Its limit is generous, since it is only there for a flood. An unlimited boost lifts it.
+    Its limit is at least 1,000/s, and only guards against overload. There is none if a
+    `keep: trace` boost is unlimited.
     """
     boosts = [it for it in boosts_of(policy).values() if it.keep == "trace" and it.probability]
     if boosts and not all(map(is_limited, boosts)):
@@ -64,17 +65,18 @@ def announced_quota(policy: Policy) -> Extra:
     return Extra(probability=1.0, limit=max(spans, _LEAST_ANNOUNCED_LIMIT))
 
 
-def matches_only_tops(boost: Boost) -> bool:
-    """Whether the spans that it matches begin a request, and so need no path above them.
+def matches_only_local_roots(boost: Boost) -> bool:
+    """Whether the spans that it matches begin a request, and so have no local ancestors.
 
-    That is taken to hold for server spans, unless the match asks for a local parent.
+    That is assumed of server spans. So a boost for `kind: server` does not keep their ancestors,
+    unless its match also has `parent: [none, remote, local]`.
     """
     match = boost.match or Match()
     return "local" not in match.parent if match.parent else set(match.kind) == {"server"}
 
 
 def floor_quota(policy: Policy) -> Extra:
-    limit = policy.limit * SHARE_OF_LIMIT if policy.limit else DEFAULT_LIMIT
+    limit = policy.limit * _FLOORS_SHARE_OF_LIMIT if policy.limit else DEFAULT_LIMIT
     return Extra(each=policy.whole, limit=limit)
 
 
@@ -89,17 +91,26 @@ def root_quota(policy: Policy) -> Quota | None:
 
 
 def split_after(policy: Policy) -> int | None:
-    """How many spans a segment may start in one process. None if no trace is ever cut."""
+    """How many spans a segment may start in one process. None if no trace is ever split.
+
+    - Spans under `limit` or `each` are split.
+    - Those with a plain probability or a function are split only if `split_after` is given, or
+      under `unusual` or a boost with a limit.
+    - Those that follow `parent` are split only under a limit of their own.
+    - Those that follow a rule's `descendants` are never split.
+    """
     quotas: list[Quota] = [policy, *policy.rules]
-    passes_over = any(rule.probability == 0 and not rule.descendants for rule in policy.rules)
-    if passes_over and (root := root_quota(policy)):
-        quotas.append(root)  # The children of a root that is dropped alone have none to follow.
-    if not any(begins_segments(policy, q) and _meets_local_children(q) for q in quotas):
+    drops_single_spans = any(
+        rule.probability == 0 and not rule.descendants for rule in policy.rules
+    )
+    if drops_single_spans and (root := root_quota(policy)):
+        quotas.append(root)  # Children of a root with probability 0 then count as roots.
+    if not any(begins_segments(policy, q) and _applies_to_local_children(q) for q in quotas):
         return None
     return policy.split_after if isinstance(policy.split_after, int) else DEFAULT_SPLIT_AFTER
 
 
-def _meets_local_children(quota: Quota) -> bool:
+def _applies_to_local_children(quota: Quota) -> bool:
     return not isinstance(quota, Rule) or "local" in (quota.match.parent or ("local",))
 
 
@@ -109,7 +120,7 @@ def floor_spans(policy: Policy) -> int | None:
 
 
 def begins_segments(policy: Policy, quota: Quota) -> bool:
-    """Whether this quota's spans cut a long trace: under a limit, or wherever a number is given."""
+    """Whether this quota's spans begin a new segment when their parent's segment is full."""
     if policy.split_after == "never":
         return False
     if isinstance(quota, Rule) and quota.probability == 0:

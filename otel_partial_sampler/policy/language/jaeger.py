@@ -1,6 +1,6 @@
 """Jaeger's remote sampling strategies as policies.
 
-A strategy speaks of roots, and every other span follows its parent.
+A strategy decides only for roots, and every other span follows its parent.
 """
 
 from collections.abc import Mapping
@@ -46,7 +46,7 @@ def read_strategy(data: Any) -> Policy:
     if kind is None:
         raise ValueError("this Jaeger strategy is empty")
     place = (kind,)
-    _refuse_foreign_fields(data[kind], kind, place)
+    _refuse_unknown_fields(data[kind], kind, place)
     if kind == "operationSampling":
         root = Quota(probability=_per_operation(data[kind], place))
     elif kind == "probabilisticSampling":
@@ -66,7 +66,7 @@ def _per_operation(data: object, place: Place) -> PerOperation:
     for number, entry in enumerate(listed):
         at = (*place, "perOperationStrategies", number)
         sampling = _field(entry, "probabilisticSampling", at)
-        _refuse_foreign_fields(sampling, "probabilisticSampling", at)
+        _refuse_unknown_fields(sampling, "probabilisticSampling", at)
         probability = _probability(sampling, "samplingRate", (*at, "probabilisticSampling"))
         probabilities[str(_field(entry, "operation", at))] = probability
     default = _probability(data, "defaultSamplingProbability", place)
@@ -74,8 +74,8 @@ def _per_operation(data: object, place: Place) -> PerOperation:
     return PerOperation(probabilities, default, lower_bound)
 
 
-def _refuse_foreign_fields(data: object, kind: str, place: Place) -> None:
-    """A missing field means 0, so a misspelt one would turn tracing off without a word."""
+def _refuse_unknown_fields(data: object, kind: str, place: Place) -> None:
+    """A missing field means 0, so a misspelt one would silently turn tracing off."""
     if isinstance(data, Mapping) and data and not any(key in data for key in _KINDS[kind]):
         found = values.quoted(next(iter(data)))
         raise SchemaError(f"expected keys such as '{_KINDS[kind][0]}', and found {found}", place)

@@ -3,6 +3,9 @@
 An attribute's value comes from the span, else from its nearest local ancestor that started with
 one, else from baggage. Attributes set later cannot count: only kept spans record them, and a
 probability must not depend on what was kept.
+
+An inherited value is not copied onto the span, so `estimate --by` does not see it there.
+`per: caller`, with no other key, prefers a span's own attribute of that name.
 """
 
 from collections.abc import Callable, Hashable
@@ -40,9 +43,9 @@ def attribute_keys(*quotas: Quota) -> tuple[str, ...]:
 
 
 def key_reader(keys: tuple[str, ...]) -> KeyOf:
-    if set(keys) == {"name", "caller"}:  # The usual pair is worth a third of the time.
+    if set(keys) == {"name", "caller"}:  # Reading this usual pair directly saves a third.
         return lambda name, kind, attributes, surroundings: (name, surroundings.caller)
-    if keys == ("caller",):  # In policies from before stamps, this means an attribute.
+    if keys == ("caller",):  # In older policies, this names an attribute.
         return lambda name, kind, attributes, surroundings: (
             str(attributes["caller"]) if "caller" in attributes else surroundings.caller
         )

@@ -1,4 +1,4 @@
-"""Whether a span, as it starts, is one that a rule means."""
+"""Tests whether a span meets the `match` of a rule or a boost."""
 
 import fnmatch
 import re
@@ -35,7 +35,7 @@ NO_SURROUNDINGS = Surroundings()
 
 
 def is_for_service(match: Match, service: str | None) -> bool:
-    """This holds for all of a sampler's spans or for none, so a `Matcher` does not ask again."""
+    """Tests `service`. That is the same for all of a sampler's spans, so `Matcher` skips it."""
     return not match.service or (service is not None and bool(_wildcards(match.service)(service)))
 
 
@@ -120,6 +120,6 @@ def _passes(value: object, test: _Test) -> bool:
 
 
 def _wildcards(patterns: Iterable[str]) -> _Test:
-    """Only `*` is special. fnmatch's translation cannot be made to backtrack for long."""
+    """Only `*` is special. The expressions that fnmatch builds never backtrack for long."""
     literal = (re.sub(r"([?[])", r"[\1]", pattern) for pattern in patterns)
     return re.compile("|".join(map(fnmatch.translate, literal))).match

@@ -13,7 +13,7 @@ Parent = Literal["none", "remote", "local"]
 Keep = Literal["path", "request", "trace"]
 
 DEFAULT_LIMIT = 100.0
-"""Spans per second, wherever a policy is missing or unusable. Never everything, by accident."""
+"""Spans per second, where a policy is missing or unusable, so that no mistake keeps everything."""
 
 DEFAULT_SPLIT_AFTER = 256
 """Spans that a segment may start in one process, where a limit applies and no number is given."""
@@ -36,6 +36,10 @@ class SpanStart(NamedTuple):
 
 
 Function = Callable[[SpanStart], float]
+"""Returns a span's probability. It must not look at the trace id, or at what was kept before.
+
+If it raises, those spans are limited to 100/s. Spans that it starts itself are dropped.
+"""
 
 
 @dataclass(kw_only=True)
@@ -50,6 +54,10 @@ class Match:
     service: str | Sequence[str] = ()
     baggage: Mapping[str, object] | None = None
     caller: str | Sequence[str] = ()
+    """Whole service names, a hash such as `#c7761e58`, or `*` for any calling service.
+
+    Other patterns are refused, since only the hash arrives, and that cannot be matched in part.
+    """
 
 
 @dataclass(kw_only=True)
@@ -80,11 +88,16 @@ class Rule(Quota):
 
     match: Match
     descendants: bool = False
+    """Whether descendants in this process follow this rule, unless an earlier rule matches them.
+
+    They do not count against its limit. If False, they are decided on their own, and the children
+    of a dropped span are exported under its parent.
+    """
 
 
 @dataclass(kw_only=True)
 class Boost(Quota):
-    """A second chance for spans that meet every condition given, as they end."""
+    """A higher probability for the spans that meet every condition given when they end."""
 
     status: str | None = None
     slower_than: timedelta | None = None
@@ -100,7 +113,10 @@ def is_for_all_errors(boost: Boost) -> bool:
 
 @dataclass(kw_only=True)
 class Policy(Quota):
-    """A quota for the spans that no rule matches, and all else that a sampler is told."""
+    """A quota for the spans that no rule matches, and all other settings of a sampler.
+
+    It has `boost` in place of a file's `errors`, `exceptions` and `slow`. Rates are per second.
+    """
 
     root: "Quota | float | str | None" = None
     shared: str | None = None
@@ -116,10 +132,16 @@ class Policy(Quota):
     whole: float | None = None
     """Whole traces per second of each entry operation. 0 turns off a preset's."""
     unusual: float | None = None
-    """Spans per second of each failing or slow outcome of each operation. Likewise."""
+    """Spans per second of each failing or slow outcome of each operation. 0 turns off a preset's."""
     keep: Keep | None = None
     """What `unusual`, and a preset's boost of errors, keep along with a span."""
     preset: Literal["auto"] | None = None
     """Fills in the keys that are not given."""
     wait: timedelta | None = None
     """How long a request's spans wait for an announcement, under `keep: trace` with Redis."""
+
+
+def written_quotas(policy: Policy) -> list[Quota]:
+    """The default, `root`, the rules and the boosts of a checked policy."""
+    root = [policy.root] if isinstance(policy.root, Quota) else []
+    return [policy, *root, *policy.rules, *policy.boost]

@@ -1,4 +1,4 @@
-"""Policies that go by one word. Any key that is given beside the word takes the preset's place."""
+"""Policies with a one-word name. In `auto,limit=500/s`, the given key overrides the preset's."""
 
 PRESETS = {
     "auto": {

@@ -26,6 +26,7 @@ from .model import (
     Rule,
     is_for_all_errors,
     is_limited,
+    written_quotas,
 )
 from .presets import PRESETS
 
@@ -53,11 +54,9 @@ def read_policy(data: object) -> Policy:
         fields.setdefault("limit", DEFAULT_LIMIT)
     policy = _checked(Policy(**{**fields, "boost": tuple(boosts)}))
 
-    quotas = [policy, *policy.rules, *policy.boost]
+    quotas = written_quotas(policy)
     if policy.root is not None and all(quota.probability != "parent" for quota in quotas):
         raise SchemaError("only a policy with 'probability: parent' has a use for this", ("root",))
-    if isinstance(policy.root, Quota):
-        quotas.append(policy.root)
     if policy.shared and not (policy.whole or policy.unusual or any(map(is_limited, quotas))):
         raise SchemaError("there is no limit to share", ("shared",))
     if policy.wait and not keeps_traces(policy):
@@ -206,7 +205,7 @@ def _wait(value: object) -> timedelta:
 
 
 def _rate_or_off(value: object) -> float:
-    """A bare number is per second, as in a limit. In a string that is too easily a mistake."""
+    """The number 2 means 2/s. The text '2' is refused, since 2/min may have been meant."""
     text = values.folded(value)
     if text in ("off", "false", "no", "never") or re.fullmatch(r"0(\.0*)?(/[a-z]+)?", text):
         return 0.0
@@ -248,7 +247,7 @@ def _key_meant_by(word: str) -> str | None:
     if all(part in BUILT_IN for part in parts) or ("," in word and BUILT_IN.keys() & parts):
         return "+".join(parts) or "name"
     for key in BUILT_IN:
-        if values.is_slip_for(word, key) or word == f"{key}.":
+        if values.is_typo_of(word, key) or word == f"{key}.":
             return key
     is_name = sorted(word) == sorted("name") or word in ("span.name", "span_name")
     return "name" if is_name or not re.fullmatch(r"[ -~]*[^. ]", word) else None

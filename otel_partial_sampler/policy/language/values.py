@@ -42,7 +42,7 @@ def quoted(value: object) -> str:
 
 
 def without_thousands_commas(text: str) -> str:
-    """`check` says "1 in 1,024" and "1,000 spans a second". Among English words, that is clear."""
+    """`check` says "1 in 1,024" and "1,000 spans a second". Such phrases may be pasted back."""
     return re.sub(_THOUSANDS_IN_WORDS, lambda number: number[0].replace(",", ""), text)
 
 
@@ -92,11 +92,11 @@ def probability(value: object) -> float:
     if divisor:  # Without one, 1.000 can only be 1.
         _check_dot(divisor)
         _check_dot(number)
-    whole = 100 if percent else float(divisor or 1)
-    if not 0 < whole < float("inf") or float(number) > whole:
+    denominator = 100 if percent else float(divisor or 1)
+    if not 0 < denominator < float("inf") or float(number) > denominator:
         hint = "" if percent or divisor else f"; did you mean {number}/s or 1/{number}?"
         raise ValueError(f"a probability is between 0 and 1, and {quoted(value)} is not{hint}")
-    return float(number) / whole
+    return float(number) / denominator
 
 
 def _hint(value: object) -> str:
@@ -158,7 +158,7 @@ def word(value: object, choices: Collection[str], noun: str = "value") -> str:
     return text
 
 
-def is_slip_for(text: str, word: str) -> bool:
+def is_typo_of(text: str, word: str) -> bool:
     """Whether it is the word with a letter doubled or left out, two letters swapped, or an s added.
 
     Other near misses may be words of their own: `callee` is as near to `caller` as `calker` is.
@@ -170,7 +170,7 @@ def is_slip_for(text: str, word: str) -> bool:
 
 
 def suggestion(text: str, choices: Collection[str], likeness: float = 0.6) -> str:
-    from difflib import get_close_matches  # only mistakes pay for the import
+    from difflib import get_close_matches  # imported only after a mistake
 
     nearest = get_close_matches(text[:100], choices, n=1, cutoff=likeness)
     return f"; did you mean '{nearest[0]}'?" if nearest else ""

@@ -91,7 +91,7 @@ def _merged_by(key: yaml.Node, value: yaml.Node) -> list[yaml.Node]:
 
 
 def as_yaml(text: str) -> str:
-    """YAML is nearly a superset of JSON. This closes the gap."""
+    """Rewrites the few things that are valid in JSON and not in YAML, such as tabs."""
     if text.lstrip().startswith("{"):
         if re.search(_SPECIAL_IN_YAML, text):
             with suppress(ValueError, RecursionError):

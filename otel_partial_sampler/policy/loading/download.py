@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from urllib.parse import SplitResult, quote, unquote, urljoin, urlsplit
 
 _TIMEOUT = 10.0
-"""Seconds for the whole download, however slowly the bytes drip."""
+"""Seconds for the whole download, however slowly the bytes arrive."""
 _MAX_REDIRECTS = 5
 _FRAMING = 1 << 20
 """Bytes allowed for headers and chunk sizes, on top of the body."""
@@ -35,6 +35,7 @@ class Answer(NamedTuple):
 
 def download(
     url: str,
+    *,
     headers: Mapping[str, str],
     credentials: Mapping[str, str],
     max_size: int,
@@ -45,7 +46,9 @@ def download(
     target = urlsplit(url)
     try:
         for _ in range(_MAX_REDIRECTS + 1):
-            answer = _get(target, {**headers, **credentials}, deadline, max_size, tls)
+            answer = _get(
+                target, {**headers, **credentials}, deadline=deadline, max_size=max_size, tls=tls
+            )
             if isinstance(answer, Answer):
                 return answer
             previous, target = target, urlsplit(urljoin(target.geturl(), answer))
@@ -88,11 +91,11 @@ def _get(
     tls: ssl.SSLContext | None,
 ) -> Answer | str:
     """The answer, or where it redirects to."""
-    connection, target, for_proxy = _route(url, _time_left(deadline), tls)
+    connection, target, proxy_headers = _route(url, _time_left(deadline), tls)
     bounded: Any = partial(_bounded_response, deadline, max_size + _FRAMING)
     connection.response_class = bounded
     with closing(connection):
-        connection.request("GET", target, headers=headers | for_proxy)
+        connection.request("GET", target, headers=headers | proxy_headers)
         with connection.getresponse() as response:
             status = response.status
             if status in (301, 302, 303, 307, 308) and (location := response.getheader("Location")):
@@ -109,10 +112,14 @@ def _get(
             return Answer(body, response.headers)
 
 
-def _route(
-    url: SplitResult, timeout: float, tls: ssl.SSLContext | None
-) -> tuple[client.HTTPConnection, str, dict[str, str]]:
-    """A connection, the target to ask it for, and any headers that a proxy needs."""
+class _Route(NamedTuple):
+    connection: client.HTTPConnection
+    target: str
+    """The path and query, or for a proxy the whole URL."""
+    proxy_headers: dict[str, str]
+
+
+def _route(url: SplitResult, timeout: float, tls: ssl.SSLContext | None) -> _Route:
     scheme, host, port = _origin(url)
     address = url.netloc.rpartition("@")[2]
     target = (url.path or "/") + (f"?{url.query}" if url.query else "")
@@ -124,13 +131,13 @@ def _route(
         for_proxy["Proxy-Authorization"] = basic_authorization(proxy)
     if scheme == "http":
         plain = client.HTTPConnection(*peer, timeout=timeout)
-        return plain, f"http://{address}{target}" if proxy else target, for_proxy
+        return _Route(plain, f"http://{address}{target}" if proxy else target, for_proxy)
     if not isinstance(tls, ssl.SSLContext):  # also if gevent has since replaced that class
         tls = ssl.create_default_context()
     secure = client.HTTPSConnection(*peer, timeout=timeout, context=tls)
     if proxy:
         secure.set_tunnel(host, port, for_proxy)
-    return secure, target, {}
+    return _Route(secure, target, proxy_headers={})
 
 
 def _proxy_for(scheme: str, address: str) -> SplitResult | None:

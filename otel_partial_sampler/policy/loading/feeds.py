@@ -15,11 +15,11 @@ class Feed(NamedTuple):
     """Where a changing policy comes from."""
 
     name: str
-    """For the log, so it holds no secret."""
+    """The path or URL to log, without any secret."""
     first: Callable[[], Policy | None]
     """The policy to start with, or None if it cannot be had without waiting."""
     fetch: Callable[[], Policy | None]
-    """The policy if it has changed, or else None. Raises for trouble that is worth a log line."""
+    """The policy if it has changed, or else None. Raises an error that should be logged."""
     pause: Callable[[], float]
     """The seconds until the next fetch."""
     forget: Callable[[], None]
@@ -31,10 +31,22 @@ def feed_of(source: PolicySource) -> Feed | None:
         from .remote import RemotePolicy
 
         remote = RemotePolicy(url)
-        return Feed(remote.name, lambda: None, remote.fetch, remote.pause, remote.forget)
+        return Feed(
+            name=remote.name,
+            first=lambda: None,
+            fetch=remote.fetch,
+            pause=remote.pause,
+            forget=remote.forget,
+        )
     if path := file_named_by(source):
         file = _PolicyFile(path)
-        return Feed(path, file.load, file.fetch, lambda: _INTERVAL, file.forget)
+        return Feed(
+            name=path,
+            first=file.load,
+            fetch=file.fetch,
+            pause=lambda: _INTERVAL,
+            forget=file.forget,
+        )
     return None
 
 

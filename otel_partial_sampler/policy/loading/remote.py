@@ -11,7 +11,7 @@ from urllib.parse import unquote, urlsplit
 
 from ...errors import PolicyError
 from ..language import values
-from ..language.model import PER_SERVICE, Policy, Quota, is_limited
+from ..language.model import PER_SERVICE, Policy, is_limited, written_quotas
 from ..language.short_form import unquoted
 from .download import Answer, DownloadError, basic_authorization, download
 from .parsing import MAX_FILE_SIZE, parse_file
@@ -57,7 +57,7 @@ class RemotePolicy:
             import_module(module, __package__)
 
         self._body: bytes | None = None
-        self._conditions: dict[str, str] = {}
+        self._conditional_headers: dict[str, str] = {}
         self._reported: set[type[Exception]] = set()
         self._wait = 0.0
         self._asked_at = float("-inf")
@@ -96,7 +96,7 @@ class RemotePolicy:
         return policy
 
     def forget(self) -> None:
-        self._body, self._conditions, self._asked_at = None, {}, float("-inf")
+        self._body, self._conditional_headers, self._asked_at = None, {}, float("-inf")
 
     def pause(self) -> float:
         """Jitter keeps a fleet from asking all at once. A worker forked late asks right away."""
@@ -104,11 +104,17 @@ class RemotePolicy:
         return max(self._asked_at + wait - time.monotonic(), 0.0)
 
     def _download(self) -> bytes | None:
-        headers = {"User-Agent": "otel-partial-sampler", **self._conditions}
-        answer = download(self._url, headers, self._credentials, MAX_FILE_SIZE, self._tls)
+        headers = {"User-Agent": "otel-partial-sampler", **self._conditional_headers}
+        answer = download(
+            self._url,
+            headers=headers,
+            credentials=self._credentials,
+            max_size=MAX_FILE_SIZE,
+            tls=self._tls,
+        )
         if answer.body is not None:
-            self._conditions = _conditions(answer)
-        elif not self._conditions:
+            self._conditional_headers = _conditional_headers(answer)
+        elif not self._conditional_headers:
             raise DownloadError("HTTP 304 Not Modified, though we had no earlier answer")
         return answer.body
 
@@ -121,7 +127,7 @@ class RemotePolicy:
             if any(secret.encode(errors="replace") in body for secret in self._secrets):
                 raise PolicyError(f"{self.name}: the answer is no valid policy") from None
             raise
-        if policy.shared not in (None, PER_SERVICE):  # That makes no files, and meets no others.
+        if policy.shared not in (None, PER_SERVICE):  # These create no files.
             self._check_sharing(policy)
         return policy
 
@@ -132,8 +138,7 @@ class RemotePolicy:
                 f"{self.name}: shared: a policy from a URL may use only the name that "
                 f"{_SHARED_VARIABLE} gives"
             )
-        quotas = (policy, policy.root, *policy.rules, *policy.boost)
-        if sum(isinstance(q, Quota) and is_limited(q) for q in quotas) > _MAX_SHARED_LIMITS:
+        if sum(map(is_limited, written_quotas(policy))) > _MAX_SHARED_LIMITS:
             raise PolicyError(
                 f"{self.name}: shared: a policy from a URL may share {_MAX_SHARED_LIMITS} limits"
                 " at most"
@@ -145,7 +150,7 @@ class RemotePolicy:
         return error
 
 
-def _conditions(answer: Answer) -> dict[str, str]:
+def _conditional_headers(answer: Answer) -> dict[str, str]:
     """The header that asks for the policy only if it differs from this answer."""
     if (tag := answer.headers["ETag"]) and re.fullmatch("[ -~]+", str(tag)):
         return {"If-None-Match": tag}

@@ -35,13 +35,15 @@ class Branch:
         self._log = log
         self.keys = keys_of(quota)
         self._key = key_reader(self.keys)
-        # Processes share a limit only if it has the same value: a debt is in seconds, so one from
+        # Processes share a limit only if it has the same value: a backlog is in seconds, so one from
         # 1/h would stop 500/s for hours. Likewise, they share counts only of the same keys.
         keys = f"{crc32(repr(self.keys).encode()):08x}"
         self.limit = self.shares = self.each = None
         if quota.limit:
             part = f"{self.label}-{quota.limit:.12g}"
-            self.limit = budgets.limit(name._replace(part=part), quota.limit, bool(self.keys))
+            self.limit = budgets.limit(
+                name._replace(part=part), quota.limit, reacts_slowly=bool(self.keys)
+            )
             if self.keys and not quota.each:
                 self.shares = budgets.shares(name._replace(part=f"{part}-{keys}"), quota.limit)
         if quota.each:
@@ -118,7 +120,7 @@ class Branch:
         if self.each and not old.limit:
             before = self.ceiling  # `each` allows no burst at its start anyway.
         throttle = max(before, _LOWEST_START) / (self.ceiling or 1.0)
-        self.limit.resume(throttle, old.limit.debt if old.limit else 0.0)
+        self.limit.resume(throttle, old.limit.backlog if old.limit else 0.0)
 
     def _call(self, function: Function, span: SpanStart) -> float:
         if getattr(_in_function, "active", False):

@@ -1,6 +1,6 @@
-"""Who shares a policy's `limit` and `each`: one process, one host, or a simulation's services.
+"""Creates the state of `limit` and `each`, for one process, one host, or a simulation's services.
 
-`fleet/` has the same for all hosts.
+`fleet/budgets.py` does the same for all hosts that share a Redis.
 """
 
 from collections.abc import MutableSequence
@@ -31,8 +31,13 @@ class Budgets:
     def __init__(self, clock: Clock, log: QuietLog) -> None:
         self.clock, self._log = clock, log
 
-    def limit(self, name: BudgetName, per_second: float, gentle: bool) -> Limit:
-        return Limit(per_second, self.clock, self._shared_cells(name, LIMIT_CELLS), gentle)
+    def limit(self, name: BudgetName, per_second: float, reacts_slowly: bool) -> Limit:
+        return Limit(
+            per_second,
+            self.clock,
+            cells=self._shared_cells(name, LIMIT_CELLS),
+            reacts_slowly=reacts_slowly,
+        )
 
     def counts(self, name: BudgetName, memory: float) -> Counts:
         return CountTable(memory, self.clock, self._shared_cells(name, CELLS))

@@ -25,7 +25,7 @@ CELLS = _FIRST_POOL + _RECORD * POOLS
 class KeyCount(NamedTuple):
     spans: float
     own_spans: float
-    """Those of them that this process, or this host, has counted itself."""
+    """The part of `spans` that this process, or this host, has counted itself."""
     age: float
     """The seconds since the key appeared."""
     oldest_age: float
@@ -45,7 +45,7 @@ class Counts(ABC):
 
     @abstractmethod
     def add(self, key: Hashable, spans: float, now: float, earlier_spans: float = 0.0) -> KeyCount:
-        """Counts spans that start now, and earlier ones that the caller has held back."""
+        """Counts spans that start now, and earlier ones that have not been added yet."""
 
     @abstractmethod
     def take_over_from(self, old: "Counts") -> None:
@@ -75,12 +75,12 @@ class CountTable(Counts):
     """
 
     def __init__(
-        self, memory: float, clock: Clock, shared: MutableSequence[float] | None = None
+        self, memory: float, clock: Clock, cells: MutableSequence[float] | None = None
     ) -> None:
         super().__init__(memory, fresh_for=memory / 16)
         self._clock = clock
         self._cells: MutableSequence[float] | MutableMapping[int, float]
-        self._cells = defaultdict(float) if shared is None else shared
+        self._cells = defaultdict(float) if cells is None else cells
         self._note_time(clock())  # Counting begins here, also if no span comes.
 
     def add(self, key: Hashable, spans: float, now: float, earlier_spans: float = 0.0) -> KeyCount:

@@ -23,14 +23,16 @@ from .limit import ALMOST_ONE, Clock
 _FULL_ALLOWANCE = 20.0
 """In spans. Counts fade by a factor of e in the time in which `each` grants as many."""
 _LEAST_ALLOWANCE = 2.0
-"""A new key's burst leaves about this many spans each time that its count grows by a factor of e.
+"""Of a new key's burst, we keep about this many spans each time that its count grows by a factor of e.
 With fewer, most samples would hold nothing of its later part, and their intervals would miss it."""
 _LEAST_EXTRA_ALLOWANCE = 1.0
 """The same for `whole` and `unusual`. A key's first span is still kept, and the later part of its
 burst is sampled by the spans' own probability, so a second span would only cost budget."""
 _SHORTEST_MEMORY = 1.0  # seconds, which applies above 20/s
-_REVIEW = 1 / 16  # A probability is worked out again when the count has grown by this part.
-_FLEET_REVIEW = 1 / 64  # Other processes do not see spans that wait, and would keep 3% too many.
+_RECOMPUTE_AFTER = 1 / 16
+"""A key's probability is recomputed when its count has grown by this part."""
+_RECOMPUTE_IN_FLEET = 1 / 64
+"""With 1/16, other processes would see the spans late, and keep 3% too many."""
 _NEAR = 0.2
 """A probability within 2^0.2, or 15%, of a power of 1/2 becomes that power. A mix of two powers
 adds variance: this lowered the mean error on the OpenTelemetry Demo by 1 to 2%."""
@@ -41,17 +43,19 @@ def memory_of(per_second: float) -> float:
     return max(_FULL_ALLOWANCE / per_second, _SHORTEST_MEMORY)
 
 
-class _LastReview:
+class _CachedProbability:
     """A key's latest probability, and the spans that have yet to be added to its count."""
 
-    __slots__ = ("due", "given_at", "most", "probability", "spans")
+    __slots__ = ("expires_at", "computed_at", "most", "probability", "spans")
 
-    def __init__(self, probability: float, most: float, given_at: float, due: float) -> None:
-        self.probability, self.most, self.given_at, self.due, self.spans = (
+    def __init__(
+        self, probability: float, most: float, computed_at: float, expires_at: float
+    ) -> None:
+        self.probability, self.most, self.computed_at, self.expires_at, self.spans = (
             probability,
             most,
-            given_at,
-            due,
+            computed_at,
+            expires_at,
             0.0,
         )
 
@@ -59,7 +63,7 @@ class _LastReview:
 class Each:
     """Takes no lock. A race can lose spans from a count, which cannot bias an estimate."""
 
-    __slots__ = ("_clock", "_full", "_least", "_reviews", "counts")
+    __slots__ = ("_clock", "_full", "_least", "_cache", "counts")
 
     def __init__(
         self, per_second: float, clock: Clock, counts: Counts, is_extra: bool = False
@@ -67,31 +71,31 @@ class Each:
         self._clock, self.counts = clock, counts
         self._least = _LEAST_EXTRA_ALLOWANCE if is_extra else _LEAST_ALLOWANCE
         self._full = counts.memory * per_second
-        self._reviews: dict[int, _LastReview] = {}  # by hash, so that long keys take no memory
+        self._cache: dict[int, _CachedProbability] = {}  # by hash, since keys may be long
 
     def probability_for(self, key: Hashable, spans: float = 1.0) -> float:
-        """Counts the spans. Returns the key's probability, which exceeds 1 for a rare key."""
-        last = self._reviews.get(hash(key))
-        if last is not None and last.given_at <= self._clock() < last.due:
+        """Counts the spans. Returns the key's probability, which is over 1 for a rare key."""
+        last = self._cache.get(hash(key))
+        if last is not None and last.computed_at <= self._clock() < last.expires_at:
             waiting = last.spans + spans
             if waiting < last.most:
                 last.spans = waiting
                 return last.probability
-        return self._review(key, spans, last)
+        return self._recompute(key, spans, last)
 
     def take_over_from(self, old: "Each") -> None:
         self.counts.take_over_from(old.counts)
         if (self._full, self.counts.memory) == (old._full, old.counts.memory):
-            self._reviews = old._reviews
+            self._cache = old._cache
 
-    def _review(self, key: Hashable, spans: float, last: _LastReview | None) -> float:
+    def _recompute(self, key: Hashable, spans: float, last: _CachedProbability | None) -> float:
         counts, now = self.counts, self._clock()
-        waiting = last.spans * counts.left(now - last.given_at) if last and last.spans else 0.0
+        waiting = last.spans * counts.left(now - last.computed_at) if last and last.spans else 0.0
         count, own_spans, age, oldest_age = counts.add(key, spans, now, waiting)
 
         # Up to the allowance of the oldest possible key, a key may be a rare one, and is kept
         # whole. Above that, the probability is (oldest / count)^2 until that meets allowance /
-        # count. Going straight there would drop it from 1 to 0.1 between two spans.
+        # count. Going straight there would lower it from 1 to 0.1 between two spans.
         oldest = self._full - (self._full - self._least) * counts.left(oldest_age)
         probability = oldest / (count or 1.0)
         if probability < 1.0:
@@ -102,10 +106,10 @@ class Each:
         if oldest < count + 1.0:  # The next span would not be kept whole.
             probability = min(probability, ALMOST_ONE)
 
-        if len(self._reviews) >= MAX_KEYS:
-            self._reviews = {}
-        most = own_spans * (_FLEET_REVIEW if counts.lags else _REVIEW)
-        self._reviews[hash(key)] = _LastReview(probability, most, now, now + counts.fresh_for)
+        if len(self._cache) >= MAX_KEYS:
+            self._cache = {}
+        most = own_spans * (_RECOMPUTE_IN_FLEET if counts.lags else _RECOMPUTE_AFTER)
+        self._cache[hash(key)] = _CachedProbability(probability, most, now, now + counts.fresh_for)
         return probability
 
 

@@ -3,6 +3,10 @@
 A key's rarity is the busiest key's count over its own. The limit multiplies its throttle by that,
 up to 1: at a throttle of 1%, a key that is 10 times rarer keeps 10%, and so as many spans. Only the
 limit holds the total, so a poor count here can be unfair, but cannot bias or overspend.
+
+A small limit reacts over as much as 3 s, so that one trace of rare spans does not starve the
+others. Without Redis, each process judges by its own traffic which keys are rare, even under
+`shared`.
 """
 
 from abc import ABC, abstractmethod
@@ -42,7 +46,7 @@ class FairShare(Shares):
         self._clock = clock
         self._half_life = _half_life(per_second)
         self._decayed_at = clock()
-        self._counts: dict[int, float] = {}  # by hash, so that long keys take no room
+        self._counts: dict[int, float] = {}  # by hash, so that long keys take no memory
         self._busiest = 0.0
 
     def rarity(self, key: Hashable, spans: float) -> float:

@@ -1,10 +1,12 @@
-"""`whole`: the floor that a trace's entry picks, and the limit inside which a span honours it.
+"""`whole`: a least probability for all spans of a trace, which is called its floor.
 
-An entry picks its floor by its name, as `each` picks a probability. Every span of the trace then
-has at least that probability, so one randomness keeps them all.
+The trace's entry span, usually the root, picks the floor by its name, as `each` picks a
+probability. If the randomness passes the floor, every span of the trace is kept.
 
 Any caller can send a floor. What floors add to a span's own probability therefore has a limit, and
-is also charged to the policy's. When that binds, the other spans are lowered to make room.
+is also charged to the policy's. When that is reached, the other spans' probabilities fall, until
+they use a tenth of it. A floor may raise a rule's spans beyond that rule's own limit. Under
+`parent`, a span whose caller sent no threshold gets no floor.
 """
 
 from math import inf

@@ -1,8 +1,8 @@
-"""`unusual`: tells how a span ended, against how its operation usually does.
+"""`unusual`: compares how a span ended with how the spans of its operation usually end.
 
 If `GET /cart` has a median of 10 ms, a span of 19 ms that ends well is usual. One of 25 ms has
 doubled the median once, and one of 90 ms three times. Each number of doublings, with each status
-and error type, is an outcome of its own, of which `unusual` keeps about so many.
+and error type, is an outcome of its own, and `unusual=2/min` keeps about 2 a minute of each.
 """
 
 from collections import deque
@@ -17,7 +17,8 @@ RECORDING_NANOSECONDS = 200_000
 """What keeping one span may add to a duration, with a wide margin.
 
 A kept span takes longer than a dropped one. If that alone could make a span slow, its boost would
-depend on the randomness, and counts of very short spans would be far too low.
+depend on the randomness, and counts of very short spans would be far too low. On an overloaded
+machine, pauses still hit kept spans a little more often, which can lower such counts slightly.
 """
 
 _MAX_OPERATIONS = 4096
@@ -58,7 +59,7 @@ class Outcomes:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._operations: dict[int, _Durations] = {}  # by hash, so that long names take no room
+        self._operations: dict[int, _Durations] = {}  # by hash, so that long names take no memory
 
     def unusual(
         self, name: str, status: StatusCode, error_type: str | None, duration: int, spans: int

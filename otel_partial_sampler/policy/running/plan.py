@@ -16,7 +16,7 @@ from ..language.implied import (
     floor_quota,
     floor_spans,
     keeps_traces,
-    matches_only_tops,
+    matches_only_local_roots,
     root_quota,
     split_after,
     wait_seconds,
@@ -61,7 +61,7 @@ class Plan:
         clock = budgets.clock
         self.policy, self.clock, self.log = policy, clock, log
         self.service = service
-        """The name of the service that runs it, if known. A sampler that learns it plans anew."""
+        """The name of the service that runs it, if known. A new name needs a new plan."""
         self.service_hash = hash_of(service) if service and policy.send_stamp else None
         """What the propagator stamps on this service's calls."""
         self.branches: list[Branch] = []
@@ -85,18 +85,18 @@ class Plan:
         self.boosts = tuple(ready_boost(b, branch(label, b), clock) for label, b in boosts.items())
         self.has_boosts = bool(boosts)
         self.outcomes = next((boost.outcomes for boost in self.boosts if boost.outcomes), None)
-        """The medians of `unusual`, if the policy has that."""
+        """The median durations for `unusual`, if the policy has that."""
         self.boostable = spans_needed(boosts.values())
-        """The spans that are recorded for a boost's sake, besides those of an open request."""
+        """The spans that are recorded in case a boost applies, besides those of an open request."""
         self.begins_request = spans_needed(b for b in boosts.values() if b.keep != "path")
-        # These two spare the usual boosts both look-ups, which would add a twentieth to a decision.
-        self.records_all = not all(map(matches_only_tops, boosts.values()))
+        # These two flags let the usual boosts skip both look-ups, which would add 5% to a decision.
+        self.records_all = not all(map(matches_only_local_roots, boosts.values()))
         self.keeps_requests = any(self.begins_request.values())
         self.announced = None
-        """Limits what other processes' announcements add. None if this process heeds none."""
+        """Limits what other processes' announcements add. None if this process reads none."""
         self.wait = wait_seconds(policy)
         if has_fleet and keeps_traces(policy):  # Any span may then be wanted, with its request.
-            # This limit guards one process against a flood, and is no part of the budget.
+            # This limit guards one process against overload, and is no part of the budget.
             self.announced = branch("announced", announced_quota(policy), shared=None)
             self.has_boosts = self.records_all = self.keeps_requests = True
             self.begins_request = spans_needed([Boost()])
@@ -116,7 +116,7 @@ class Plan:
         self.needs_surroundings = bool(self.inherited_keys) or self.reads_baggage
         needs_parent = self.default.follows_parent or self.default.has_function
         is_simple = not (self.rules or needs_parent or self.needs_surroundings)
-        self.needs_surroundings |= any(map(reads_caller, quotas))  # The short path has it too.
+        self.needs_surroundings |= any(map(reads_caller, quotas))  # The short path also reads it.
         self.simple_spans = (split_after(policy) or _NO_SPLIT) if is_simple else 0
         """How many of a segment's spans the default branch alone decides, by the short path."""
         self.splitting = {b for b in self.branches if begins_segments(policy, b.quota)}

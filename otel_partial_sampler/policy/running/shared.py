@@ -10,7 +10,7 @@ from collections.abc import MutableSequence
 from typing import cast
 
 _MAX_FILES = 1000
-"""That one process may create. A policy whose limits keep changing must not fill the folder."""
+"""One process creates at most so many. A policy whose limits keep changing must not fill the folder."""
 
 _created: set[str] = set()
 
@@ -33,7 +33,7 @@ def shared_cells(name: str, count: int) -> MutableSequence[float]:
         private = file.st_uid == os.geteuid() and not file.st_mode & 0o077 and file.st_nlink == 1
         if not private or not stat.S_ISREG(file.st_mode):
             raise OSError(f"{path} is not a private file of this user")
-        # A real write fails here if there is no room. A sparse file would crash us later.
+        # A real write fails here if the disk is full. A sparse file would crash us later.
         if file.st_size < size and os.pwrite(descriptor, bytes(size), 0) < size:
             raise OSError(f"there is no room for {path}")
         return cast(MutableSequence[float], memoryview(mmap.mmap(descriptor, size)).cast("d"))

@@ -29,11 +29,13 @@ class FleetBudgets(Budgets):
         counts = [reference() for reference in self._counts.valuerefs()]
         return [*filter(None, limits), *filter(None, counts)]
 
-    def limit(self, name: BudgetName, per_second: float, gentle: bool) -> Limit:
-        on_host = partial(super().limit, name, per_second, gentle)
+    def limit(self, name: BudgetName, per_second: float, reacts_slowly: bool) -> Limit:
+        on_host = partial(super().limit, name, per_second, reacts_slowly)
         if name.shared is None:
             return on_host()
-        limit = FleetLimit(per_second, self.clock, gentle=gentle, name=name, on_host=on_host)
+        limit = FleetLimit(
+            per_second, self.clock, reacts_slowly=reacts_slowly, name=name, on_host=on_host
+        )
         return self._limits.setdefault(name, limit)
 
     def counts(self, name: BudgetName, memory: float) -> Counts:
@@ -52,7 +54,7 @@ class FleetBudgets(Budgets):
         return _FleetShares(self._counts.setdefault(name, counts), self.clock)
 
     def _cannot_open(self, name: BudgetName, error: OSError) -> None:
-        """A file only stands in for Redis, whose absence has its own log line."""
+        """Logs nothing: the file is only a fallback, and a failure of Redis is logged already."""
 
 
 class _FleetShares(Shares):

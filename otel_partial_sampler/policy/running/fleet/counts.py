@@ -16,7 +16,7 @@ _KEYS_READ_PER_SECOND = 100  # A table of 300 keys is exchanged every 3 s, if it
 _IDLE_INTERVAL = 2.0  # seconds, for a process that has nothing to publish
 _SETTLING_SECONDS = 6.0  # All processes have reconnected within this time.
 _YOUNG_SECONDS = 2.0
-_NOISE = 32.0  # A change in the own count that is small beside this says nothing of the others'.
+_NOISE = 32.0  # spans. A much smaller change in our own count says nothing about the others'.
 
 
 class Reading(NamedTuple):
@@ -67,10 +67,10 @@ class _Others(NamedTuple):
 
 
 class FleetCounts(Counts):
-    """Requests call `add`. One other thread publishes and reads, and neither takes a lock.
+    """The application's threads call `add`, and one other publishes and reads. None takes a lock.
 
     The others' counts do not fade between readings, since their traffic goes on. If readings stop,
-    their counts are taken to rise and fall with this process's, which so keeps its last share.
+    their counts are assumed to rise and fall with ours, so this process keeps its last share.
     """
 
     lags = True
@@ -94,7 +94,7 @@ class FleetCounts(Counts):
         self._clock, self._on_host = clock, on_host and OnHost(on_host)
         self._own: dict[int, _Own] = {}  # by hash, so that long keys take no memory
         self._others: dict[str, _Others] = {}
-        self._held: dict[str, _Others] = {}
+        self._minimums: dict[str, _Others] = {}
         self._unlisted = 0.0
         self.started_at = self.fleet_started_at = self._settled_at = clock()
         self.read_at = self.used_at = -inf
@@ -113,7 +113,7 @@ class FleetCounts(Counts):
 
     def add(self, key: Hashable, spans: float, now: float, earlier_spans: float = 0.0) -> KeyCount:
         own = self._own.get(hash(key)) or self._new_key(key, now)
-        own_spans = self._now(own.counted, now) + earlier_spans
+        own_spans = self._faded(own.counted, now) + earlier_spans
         if own_spans < FORGOTTEN and spans:
             own.appeared_at = now
         own_spans += spans
@@ -135,7 +135,7 @@ class FleetCounts(Counts):
         return KeyCount(count, own_spans, now - appeared_at, now - self.fleet_started_at)
 
     def take_over_from(self, old: Counts) -> None:
-        """The counts are rescaled to this memory, and the others' hold until they follow."""
+        """Rescales the old counts. The others' cannot fall until they have the new policy too."""
         is_new = not self._own and self.read_at == -inf
         if not (is_new and isinstance(old, FleetCounts) and old._salt == self._salt):
             return
@@ -147,34 +147,34 @@ class FleetCounts(Counts):
 
         for slot, was in list(old._own.items()):
             own = self._own[slot] = _Own(was.id, was.appeared_at)
-            own.counted = _Faded(rescaled(old._now(was.counted, now), was.appeared_at), now)
+            own.counted = _Faded(rescaled(old._faded(was.counted, now), was.appeared_at), now)
         self._others = {
             id: _Others(rescaled(spans, appeared_at), appeared_at, rescaled(own_spans, appeared_at))
             for id, (spans, appeared_at, own_spans) in old._others.items()
         }
         self.started_at, self.fleet_started_at = old.started_at, old.fleet_started_at
         self.read_at = old.read_at
-        self._hold_others(now)
+        self._keep_others_from_falling(now)
         if self._on_host and self.read_at > -inf:
             self._on_host.note_reading(is_young=False)
 
     def own(self, key: Hashable, now: float) -> float:
         own = self._own.get(hash(key))
-        return self._now(own.counted, now) if own else 0.0
+        return self._faded(own.counted, now) if own else 0.0
 
     def others(self, key: Hashable) -> float:
         others = self._others.get(self.id_of(key))
         return others.spans if others else 0.0
 
     def update_counts(self, now: float) -> None:
-        """Requests have done so already. This only makes room for new keys."""
+        """`add` keeps the counts current, so this only deletes the keys that have faded."""
         if len(self._own) > MAX_KEYS // 16:
             for slot, own in list(self._own.items()):
-                if self._now(own.counted, now) < FORGOTTEN / 2:
+                if self._faded(own.counted, now) < FORGOTTEN / 2:
                     del self._own[slot]
 
     def is_due(self, now: float) -> bool:
-        """Whether this second's round trip should take this table along."""
+        """Whether this second's round trip should include this table."""
         was_used = self.used_at >= self.read_at
         interval = self._interval if was_used else max(self._interval, _IDLE_INTERVAL)
         return self.is_young(now) or not 0 <= now - self.read_at < interval - 0.5
@@ -192,8 +192,8 @@ class FleetCounts(Counts):
         ahead = self._interval / self.seconds_counted(self._interval)
         found = {}
         for own in list(self._own.values()):
-            due = self._now(own.counted, now) * ahead
-            if (missing := due - self._now(own.published, now)) > due / 1000 > 1e-9:
+            due = self._faded(own.counted, now) * ahead
+            if (missing := due - self._faded(own.published, now)) > due / 1000 > 1e-9:
                 found[own.id] = missing
         return dict(nlargest(_MOST_INCREMENTS, found.items(), key=lambda item: item[1]))
 
@@ -204,29 +204,29 @@ class FleetCounts(Counts):
     def note_published(self, increments: Mapping[str, float], now: float) -> None:
         for own in list(self._own.values()):
             if own.id in increments:
-                own.published = _Faded(self._now(own.published, now) + increments[own.id], now)
+                own.published = _Faded(self._faded(own.published, now) + increments[own.id], now)
 
     def note_emptied(self, now: float) -> None:
         """The fleet's counts are gone. Every process will notice, and publish its own again."""
         for own in list(self._own.values()):
             own.published = _Faded(0.0, now)
-        self._hold_others(now)
+        self._keep_others_from_falling(now)
 
     def note_reading(self, reading: Reading, now: float) -> None:
         is_first = self.read_at == -inf
         if self._is_stale(now):
-            self._hold_others(now)
+            self._keep_others_from_falling(now)
         self.fleet_started_at = min(self.fleet_started_at, now - reading.age)
         new_at = self.fleet_started_at if is_first else self.read_at
         own_by_id = {own.id: own for own in list(self._own.values())}
         if not now < self._settled_at:
-            self._held = {}
-        others = dict(self._held)
+            self._minimums = {}
+        others = dict(self._minimums)
         for id, spans in reading.counts.items():
             own_spans = 0.0
             if own := own_by_id.get(id):
-                spans -= self._now(own.published, now)
-                own_spans = self._now(own.counted, now)
+                spans -= self._faded(own.published, now)
+                own_spans = self._faded(own.counted, now)
             if spans > (others[id].spans if id in others else self.least_count / 3):
                 appeared_at = self._others[id].appeared_at if id in self._others else new_at
                 others[id] = _Others(spans, appeared_at, own_spans)
@@ -246,7 +246,7 @@ class FleetCounts(Counts):
         now, others = self._clock(), dict(self._others)
         for own in self._own.values():
             spans, appeared_at, _ = others.get(own.id) or (0.0, own.appeared_at, 0.0)
-            others[own.id] = _Others(spans + self._now(own.counted, now), appeared_at, 0.0)
+            others[own.id] = _Others(spans + self._faded(own.counted, now), appeared_at, 0.0)
         self._own, self._others = {}, others
         self.started_at = now
         if self._on_host:
@@ -259,14 +259,14 @@ class FleetCounts(Counts):
             hash(key), _Own(self.id_of(key), now)
         )
 
-    def _hold_others(self, now: float) -> None:
+    def _keep_others_from_falling(self, now: float) -> None:
         """Until the others have caught up, a reading may raise their counts and not lower them."""
-        if not self._held:
-            self._held = self._others
+        if not self._minimums:
+            self._minimums = self._others
         self._settled_at = now + _SETTLING_SECONDS + self._interval
 
     def _is_stale(self, now: float) -> bool:
         return now - self.read_at > 2 * (self._interval + 1.0)
 
-    def _now(self, count: _Faded, now: float) -> float:
+    def _faded(self, count: _Faded, now: float) -> float:
         return count.spans * self.left(now - count.at)

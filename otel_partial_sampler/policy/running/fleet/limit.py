@@ -30,7 +30,7 @@ _LEAST_SHARE = 0.1  # of an equal share, so that a process that was idle can wor
 _LEAST_REST = 0.05  # of the limit, for the other spans when those never lowered exceed it
 _LEAST_BURST = 64.0  # spans that one process may keep at once, if the fleet has that many to spare
 _LEAST_SLOPE = 16.0
-_FORGIVENESS = 10  # Old overspending fades in this many times the memory of the counts.
+_OVERSPENDING_MEMORY = 10  # Overspending fades this many times more slowly than the counts.
 
 
 class _Share(NamedTuple):
@@ -46,19 +46,19 @@ class _Share(NamedTuple):
 
 
 class FleetLimit(Limit):
-    """Requests call `admit`. One other thread publishes and reads, and neither takes a lock."""
+    """The application's threads call `admit`, and one other talks to Redis. None takes a lock."""
 
     def __init__(
         self,
         per_second: float,
         clock: Clock,
         *,
-        gentle: bool,
+        reacts_slowly: bool,
         name: BudgetName,
         on_host: Callable[[], Limit],
     ) -> None:
         """`on_host` opens the limit that the processes of this host would share without Redis."""
-        super().__init__(per_second, clock, gentle=gentle)
+        super().__init__(per_second, clock, reacts_slowly=reacts_slowly)
         self._per_second, self._on_host = per_second, OnHost(on_host)
         memory = max(_SHORTEST_MEMORY, _SPANS_IN_MEMORY / per_second)
         self.counts = FleetCounts(name, memory, clock, most_keys=64, least_count=1e-4)
@@ -67,16 +67,23 @@ class FleetLimit(Limit):
         self._spent = 0.0
         first = per_second * _FIRST_SHARE
         burst = max(first, min(self._free * per_second, _LEAST_SLOPE))
-        self._share: _Share | None = _Share(1.0, first, self._slope_for(first), burst, burst, now)
+        self._share: _Share | None = _Share(
+            throttle=1.0,
+            per_second=first,
+            slope=self._slope_for(first),
+            most_tokens=burst,
+            granted=burst,
+            at=now,
+        )
 
     def admit(self, probability: float, rarity: float = 1.0, spans: float = 1.0) -> float:
         demand = probability * spans
         if rarity <= 1.0:
             self._demand[0] += demand
         elif rarity < 2.0**_RAREST:  # A rarity of 5 counts as 3/4 of a 4, and 1/4 of an 8.
-            mantissa, above = frexp(rarity)
-            self._demand[above - 1] += demand * (2 - 2 * mantissa)
-            self._demand[above] += demand * (2 * mantissa - 1)
+            mantissa, upper_bin = frexp(rarity)
+            self._demand[upper_bin - 1] += demand * (2 - 2 * mantissa)
+            self._demand[upper_bin] += demand * (2 * mantissa - 1)
         else:
             self._demand[_NEVER_LOWERED] += demand
 
@@ -93,8 +100,8 @@ class FleetLimit(Limit):
         return probability
 
     @property
-    def debt(self) -> float:
-        return self._on_host.get().debt if self._on_host.applies else 0.0
+    def backlog(self) -> float:
+        return self._on_host.get().backlog if self._on_host.applies else 0.0
 
     @property
     def throttle(self) -> float:
@@ -104,7 +111,7 @@ class FleetLimit(Limit):
             throttle *= exp(min(exponent + log(share.throttle), 0.0))
         return throttle
 
-    def resume(self, throttle: float, debt: float) -> None:
+    def resume(self, throttle: float, backlog: float) -> None:
         """This lasts until the first reading."""
         if self._share is not None and self.counts.read_at == -inf and throttle < 1.0:
             self._share = self._share._replace(throttle=max(throttle, TINY), granted=0.0)
@@ -175,11 +182,18 @@ class FleetLimit(Limit):
             if is_first:
                 tokens = tokens - old.most_tokens + most_tokens if spare else min(tokens, 0.0)
             elif tokens < 0.0 or not spare:
-                tokens *= counts.left((now - old.at) / _FORGIVENESS)
+                tokens *= counts.left((now - old.at) / _OVERSPENDING_MEMORY)
             tokens *= slope / old.slope if tokens < 0.0 else 1.0
         elif spare:
             tokens = most_tokens
-        self._share = _Share(throttle, per_second, slope, most_tokens, self._spent + tokens, now)
+        self._share = _Share(
+            throttle=throttle,
+            per_second=per_second,
+            slope=slope,
+            most_tokens=most_tokens,
+            granted=self._spent + tokens,
+            at=now,
+        )
         self._on_host.note_reading(counts.is_young(now))
 
     def _tokens(self, share: _Share, now: float) -> float:
@@ -195,7 +209,7 @@ class FleetLimit(Limit):
         return max(self._slope * per_second, min(self._slope * self._per_second, _LEAST_SLOPE))
 
     def _seconds_since(self, start: float, now: float) -> float:
-        """What a count is divided by to give a rate. The floor lets the first few spans pass."""
+        """What a count is divided by to give a rate. The minimum lets the first few spans pass."""
         return max(self.counts.seconds_counted(now - start), 0.25, 4 * self._interval)
 
 

@@ -1,12 +1,12 @@
-"""When a process that has Redis also shares with its host, through the files of `shared.py`.
+"""The fallback from Redis to the files of `shared.py`, which the processes of one host share.
 
-It does so while the fleet's counts cannot hold it:
+A process uses them while the fleet's counts cannot yet limit it:
 
 - Until its first reading. So if Redis is away from the start, `shared` works as without Redis.
 - For the first two seconds after a fork, or after a start whose first span came before the first
   reading. A process that does one job may exit before it has published anything.
 
-The host is part of the fleet, so this never lowers a probability that the budget has room for.
+The host is part of the fleet, so this lowers probabilities only if the fleet is over its budget.
 """
 
 from collections.abc import Callable
