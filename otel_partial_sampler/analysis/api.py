@@ -1,4 +1,4 @@
-"""The way in from Python."""
+"""`estimate`, for use from Python."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -47,7 +47,9 @@ def estimate(
 
     `measure` is `spans`, `traces`, `calls`, `duration`, `depth`, or `sum`, which adds up the
     attribute `of`. It can also be a function from a list of one trace's spans to a number, or to a
-    mapping from keys to numbers.
+    mapping from keys to numbers. A function is called again for each distinct weight in a trace,
+    with the spans in order of their starts. With `where` and `by`, it gets the matching spans of
+    one group. Its estimate is tightest when more spans never lower its value.
 
     `source` is one or more files, folders, globs or URLs such as `jaeger://HOST:PORT`, or a Spark
     DataFrame in the ClickHouse exporter's columns. With `spark`, that session's executors read the
@@ -56,7 +58,7 @@ def estimate(
 
     Raises `InputError` for input that cannot be read, and for options that make no sense.
     """
-    selection = Selection.parse(where, by, since, until, every)
+    selection = Selection.parse(where, by, since=since, until=until, every=every)
     conditions = {"without": without, "from": from_, "to": to, "share": share}
     job = EstimateJob(choose(measure, selection, conditions, of), assume_probability)
     return run(job, source, strict, spark)

@@ -48,9 +48,8 @@ def print_simulation(simulation: Simulation, everything: bool, written_to: str |
     print_table(["", "policy", "head sampling", "naive estimator"], rows, "<>>>")
     if simulation.excluded:
         spans = counted(simulation.excluded, "span")
-        operations = counted(
-            sum(not row.estimable for row in simulation.operations), "whole operation"
-        )
+        unseen = sum(not row.estimable for row in simulation.operations)
+        operations = counted(unseen, "whole operation")
         print(f"\nProbability 0 leaves {spans} and {operations} out of all estimates and errors.")
 
     _print_services(simulation, everything)

@@ -94,7 +94,7 @@ def test_a_chain_100_000_deep(closed):
         ["a", *["b"] * (count - 1)],
         *([""] * count, *[np.zeros(count, np.int8)] * 4),
     ]
-    calls = Calls(caller=parse_conditions("service=a"), callee=parse_conditions("service=b"))
+    calls = Calls(from_=parse_conditions("service=a"), to=parse_conditions("service=b"))
     job = Job([Depth(), calls, ServiceGraph()])
     results = job.results(job.summarize(pa.table(columns, schema=schema())), ReadLog())
     expected = [{(): 150_000}, {(): 149_999}, {("a", "b"): 2}]

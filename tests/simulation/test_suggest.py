@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from otel_partial_sampler.analysis.suggestion.allocation import Aim, allocate
+from otel_partial_sampler.analysis.suggestion.allocation import Objective, allocate
 from otel_partial_sampler.analysis.suggestion.moments import moments_of
 from tests.support.captures import (
     as_json,
@@ -35,14 +35,14 @@ def test_no_powers_of_one_half_within_the_budget_do_better():
     group = np.append(np.array([0, 0, 1, 2])[target], np.full(called.sum(), 3))
     target, trace = np.append(target, target[called]), np.append(trace, trace[called])
     moments = moments_of(4, group, target, trace, np.ones(len(group)))
-    aim = Aim(moments, np.array([1, 1, 1, 1.5]))
+    objective = Objective(moments, np.array([1, 1, 1, 1.5]))
 
     choices = np.array(list(itertools.product(2.0 ** -np.arange(9), repeat=4)))
-    errors = np.array([aim.error(choice) for choice in choices])
+    errors = np.array([objective.error(choice) for choice in choices])
     for budget in range(15, 740, 29):
-        found = allocate(aim, spans, budget)
+        found = allocate(objective, spans, budget)
         assert found @ spans == pytest.approx(budget)
-        assert aim.error(found) <= errors[choices @ spans <= budget].min() * 1.02
+        assert objective.error(found) <= errors[choices @ spans <= budget].min() * 1.02
 
 
 def test_the_file_is_valid_and_does_what_was_printed(tmp_path):

@@ -19,7 +19,7 @@ class JsonFormat(NamedTuple):
     matches: Callable[[Json], bool]
     """Whether a parsed object is in this format."""
     records: Callable[[Json], Iterable[Record]]
-    """Raises Malformed for bad input. The caller adds the place."""
+    """Raises Malformed for bad input. `chunks.records_of` adds the place."""
     sign: str
     """A regular expression that only the raw text of such spans has, so that a broken document is
     never taken for a log line. Trace and span ids will not do, since logs carry those too."""
@@ -43,7 +43,7 @@ class JsonFormat(NamedTuple):
 
 
 class StreamFormat(NamedTuple):
-    """Spans that fill a file, and are told from its first 1,024 bytes after decompression."""
+    """Spans that fill a file, and are detected from its first 1,024 bytes after decompression."""
 
     name: str
     matches: Callable[[bytes], bool]

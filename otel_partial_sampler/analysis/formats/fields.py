@@ -220,7 +220,7 @@ def filled(**fields: Any) -> Json:
 
 
 def span(
-    trace_id: str, span_id: str, name: str, kind: int, start: int, end: int, **optional: Any
+    *, trace_id: str, span_id: str, name: str, kind: int, start: int, end: int, **optional: Any
 ) -> Json:
     """A record's span, from values that are already canonical."""
     return {

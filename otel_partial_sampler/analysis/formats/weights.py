@@ -13,8 +13,8 @@ THRESHOLD_MARK = "th:"
 ATTRIBUTE_MARK = "ampleRate"
 """Both attributes' names end in this."""
 ROWS_PROBED = 4096
-"""Attributes are most of a table's bytes. If all spans have thresholds and none of the first so
-many has a weight in an attribute, they stay unread."""
+"""Attributes are most of a table's bytes. They are not read if all spans have thresholds, and none
+of this many first rows has a weight in an attribute."""
 _BYTES_PROBED = 8192
 
 

@@ -43,12 +43,12 @@ def records(document: Json) -> list[Record]:
         tags.setdefault("peer.service", peer)
     start, duration = microseconds(document.get("timestamp"), "timestamp"), document.get("duration")
     span = fields.span(
-        fields.required_id(document["traceId"], TRACE_ID_DIGITS, "traceId"),
-        fields.required_id(document["id"], SPAN_ID_DIGITS, "id"),
-        text(document.get("name"), "name"),
-        kind,
-        start,
-        0 if duration is None else fields.end_time(start, duration, 1000, "duration"),
+        trace_id=fields.required_id(document["traceId"], TRACE_ID_DIGITS, "traceId"),
+        span_id=fields.required_id(document["id"], SPAN_ID_DIGITS, "id"),
+        name=text(document.get("name"), "name"),
+        kind=kind,
+        start=start,
+        end=0 if duration is None else fields.end_time(start, duration, 1000, "duration"),
         parentSpanId=fields.optional_id(document.get("parentId"), SPAN_ID_DIGITS, "parentId"),
         traceState=trace_state,
         status=status,

@@ -30,7 +30,7 @@ class Measure(ABC):
     selection: Selection = field(default_factory=Selection)
 
     options: ClassVar[tuple[str, ...]] = ()
-    """Those of the command's `share`, `without`, `from` and `to` that it takes."""
+    """Which of the options `share`, `without`, `from` and `to` this measure takes."""
     unit: ClassVar[Unit] = "number"
     """How a table shows its estimates."""
     all_attributes: ClassVar[bool] = False
@@ -53,7 +53,7 @@ class Measure(ABC):
 
     @property
     def checks(self) -> tuple[Check, ...]:
-        """Beyond those on weights, which every measure gets."""
+        """The measure's own warnings. Every measure also gets those about weights."""
         return ()
 
     @property
@@ -68,7 +68,7 @@ class Measure(ABC):
 
     @property
     def conditions(self) -> Iterable[Condition]:
-        """Those beyond the selection's."""
+        """The measure's conditions besides those of the selection."""
         return ()
 
     @property
@@ -90,7 +90,7 @@ class Measure(ABC):
         return None
 
     def gaps(self, traces: TraceBatch) -> dict[Group, float]:
-        """Groups whose spans have gaps above them that could add to a row, and the gaps' weight.
+        """The groups to which dropped ancestors could have added, and those ancestors' weight.
 
         Such a row is not exact, although all that it counted may have had probability 1.
         """
@@ -109,7 +109,7 @@ class Measure(ABC):
         return group
 
     def service_of(self, group: Group) -> Hashable:
-        """That of all the matching spans in a row, or None if they may be in several."""
+        """The service of a row's spans, or None if they may be in several."""
         return dict(zip(self.selection.keys, group, strict=False)).get("service")
 
     @abstractmethod
@@ -119,7 +119,7 @@ class Measure(ABC):
     def steps_of_values(self, traces: TraceBatch, rows: Array, values: Array) -> Steps:
         """From its weight on, each of these spans adds its value to x, and 1 to y."""
         groups, ones = self.selection.groups(traces, rows), np.ones(len(rows), np.int64)
-        return Steps(traces.draw[rows], groups, traces.weight[rows], values, ones)
+        return Steps(traces.draw[rows], groups, traces.weight[rows], x=values, y=ones)
 
     @property
     def is_ratio(self) -> bool:

@@ -1,4 +1,4 @@
-"""Calls: spans counted by what lies above them."""
+"""Calls: spans counted by their ancestors, or by the service that called them."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -28,10 +28,10 @@ _BELOW_CUT = (
 
 @dataclass(frozen=True)
 class Calls(Count):
-    """Spans that match `callee` and have an ancestor that matches `caller`, over any bridges."""
+    """Spans that match `to` and have an ancestor that matches `from_`, over any number of hops."""
 
-    caller: tuple[Condition, ...] = ()
-    callee: tuple[Condition, ...] = ()
+    from_: tuple[Condition, ...] = ()
+    to: tuple[Condition, ...] = ()
 
     options = ("share", "from", "to")
 
@@ -39,7 +39,7 @@ class Calls(Count):
     def from_options(cls, selection: Selection, given: Options) -> Measure:
         share = given.get("share", ())
         if "from" in given and "to" in given:
-            return cls(selection, share, given["from"], given["to"])
+            return cls(selection, share, from_=given["from"], to=given["to"])
         if "from" in given or "to" in given:
             raise InputError("calls takes both 'from' and 'to', or neither for the service graph")
         return ServiceGraph(selection, share)
@@ -50,34 +50,32 @@ class Calls(Count):
 
     @property
     def conditions(self) -> Iterable[Condition]:
-        return (*self.share, *self.caller, *self.callee)
+        return (*self.share, *self.from_, *self.to)
 
     @property
     def required(self) -> tuple[Condition, ...]:
-        return (*self.selection.where, *self.callee)
+        return (*self.selection.where, *self.to)
 
-    def _callees(self, traces: TraceBatch) -> tuple[Array, Array]:
-        """Marks them, and gives the level at which each span reaches a caller."""
-        level = ancestor_levels(
-            traces.ancestry, traces.start_weight, all_match(self.caller, traces)
-        )
-        return self.selection.matches(traces) & all_match(self.callee, traces), level
+    def _matches_and_levels(self, traces: TraceBatch) -> tuple[Array, Array]:
+        """Marks the spans that match `to`, and gives the level at which each reaches `from_`."""
+        level = ancestor_levels(traces.ancestry, traces.start_weight, all_match(self.from_, traces))
+        return self.selection.matches(traces) & all_match(self.to, traces), level
 
     def _below_cut(self, traces: TraceBatch) -> Array:
-        """Marks the callees whose caller, if they have one, lies beyond their segment."""
+        """Marks the spans whose matching ancestor, if they have one, is in an earlier segment."""
         if not traces.segments.later.any():
             return traces.segments.later
-        matches, level = self._callees(traces)
+        matches, level = self._matches_and_levels(traces)
         return np.asarray(matches & (level == inf) & traces.segments.later)
 
     def gaps(self, traces: TraceBatch) -> dict[Group, float]:
-        matches, level = self._callees(traces)
+        matches, level = self._matches_and_levels(traces)
         hidden = traces.in_any(traces.ancestry.gaps) | traces.segments.later
         rows = np.flatnonzero(matches & (level == inf) & hidden)
         return self.selection.groups(traces, rows).least(traces.least_dropped[rows])
 
     def tally(self, traces: TraceBatch) -> Tallies:
-        matches, level = self._callees(traces)
+        matches, level = self._matches_and_levels(traces)
         rows = np.flatnonzero(matches & (level < inf))
         groups = self.selection.groups(traces, rows)
         return self.count(traces, rows, groups, np.maximum(level, traces.weight)[rows])
@@ -86,9 +84,9 @@ class Calls(Count):
 def _caller_beyond_cut(traces: TraceBatch) -> Array:
     """An edge passes over spans of probability 0, but not out of a segment."""
     ancestry = traces.ancestry
-    tops = (ancestry.parent == NONE) & ancestry.direct & (ancestry.skipped > 0)
-    tops |= traces.states.column(lambda s: s.signs.arrival)
-    return np.asarray(traces.segments.cut & tops & (traces.callers.stamped == NONE))
+    first_in_segment = (ancestry.parent == NONE) & ancestry.direct & (ancestry.skipped > 0)
+    first_in_segment |= traces.states.column(lambda s: s.signs.arrival)
+    return np.asarray(traces.segments.cut & first_in_segment & (traces.callers.stamped == NONE))
 
 
 def _on_boosted_path(traces: TraceBatch, service: Array) -> Array:
@@ -113,7 +111,7 @@ _CALLER_BEYOND_CUT = Check(
 
 @dataclass(frozen=True)
 class ServiceGraph(Count):
-    """Spans whose own parent is in another service. A bridge is no edge of the graph.
+    """Spans whose own parent is in another service. A more distant ancestor makes no edge.
 
     A call with a stamp shows whenever its callee is kept, and any other when both ends are.
     """
@@ -128,9 +126,8 @@ class ServiceGraph(Count):
     def gaps(self, traces: TraceBatch) -> dict[Group, float]:
         """Without a stamp, a span whose parent was dropped may have had any caller."""
         service, names = values_of("service", traces)
-        hidden = traces.ancestry.gaps & (traces.callers.stamped == NONE) | _caller_beyond_cut(
-            traces
-        )
+        hidden = traces.ancestry.gaps & (traces.callers.stamped == NONE)
+        hidden |= _caller_beyond_cut(traces)
         rows = np.flatnonzero(hidden & self.selection.matches(traces))
         groups = self.selection.groups(traces, rows).split(service[rows], names.to_pylist())
         return groups.least(traces.least_dropped[rows])

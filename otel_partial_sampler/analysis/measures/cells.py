@@ -42,4 +42,6 @@ class Cells:
         amount = np.concatenate([np.broadcast_to(c.amount, len(c.cells)) for c in changes])
         of_x = np.arange(len(cell)) < sum(len(change.cells) for change in x)
         groups = Groups(self._group[cell], self._groups.labels)
-        return Steps(self._draw[cell], groups, level, amount * of_x, amount * ~of_x if y else None)
+        return Steps(
+            self._draw[cell], groups, level, x=amount * of_x, y=amount * ~of_x if y else None
+        )

@@ -45,15 +45,15 @@ class Count(Measure):
     def rows_of_nothing(self, most: int) -> list[Row]:
         if not self.share:
             return [self._zero("count", high=most)]
-        return [self._zero("share", high=1)] if most else []  # certainly nothing has no share
+        return [self._zero("share", high=1)] if most else []  # An exact 0 has no share.
 
     def count(self, traces: TraceBatch, rows: Array, groups: Groups, level: Array) -> Tallies:
         """Counts each of these spans from its level on."""
         ones = np.ones(len(rows), np.int64)
         if self.share:
             meets = ones * all_match(self.share, traces)[rows]
-            return tally(Steps(traces.draw[rows], groups, level, meets, ones))
-        return tally(Steps(traces.draw[rows], groups, level, ones))
+            return tally(Steps(traces.draw[rows], groups, level, x=meets, y=ones))
+        return tally(Steps(traces.draw[rows], groups, level, x=ones))
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,8 @@ class Traces(Count):
     Every trace has one first segment, so without conditions that alone counts it, unbiased. With
     conditions, a trace seen in several segments counts once. Where m segments have a match, each
     of probability p, its mean count is 1 + (m - 1)(1 - p)^m. The unbiased estimate, which is
-    1 - (1 - 1/p)^k for k segments seen, swings too wildly to be of use.
+    1 - (1 - 1/p)^k for k segments seen, has too high a variance to be of use. So the count is
+    unbiased only for traces that match in one segment, or in a span of probability 1.
     """
 
     without: tuple[Condition, ...] = ()
@@ -160,28 +161,28 @@ class Traces(Count):
         excluded_at = np.where(False if excluding is None else excluding, traces.weight, inf)
         later = traces.segments.later
         segment = traces.segment if later.any() else None
-        leaves = _level_of_any(traces.trace, excluded_at, len(traces.trace_ids), segment)[
-            cells.trace
-        ]
+        by_trace = _level_of_any(traces.trace, excluded_at, len(traces.trace_ids), segment)
+        leaves = by_trace[cells.trace]
 
-        def entry(weight: Array) -> Array:
+        def entering_level(weight: Array) -> Array:
             own = None if segment is None else segment[cells.rows]
             return _level_of_any(cells.code, weight, len(cells.trace), own)
 
-        def stay(enters: Array) -> list[Change]:
+        def enter_and_leave(enters: Array) -> list[Change]:
             entered = np.flatnonzero(enters < leaves)
             left = entered[leaves[entered] < inf]
             return [Change(entered, enters[entered], 1), Change(left, leaves[left], -1)]
 
         if later.any() and self._unconditional:
-            counted = stay(cells.least(np.where(later & (weight > 1), inf, weight)))
+            counted = enter_and_leave(cells.least(np.where(later & (weight > 1), inf, weight)))
         else:
-            counted = stay(entry(weight))
+            counted = enter_and_leave(entering_level(weight))
         if later.any():
-            # What was left to chance keeps its level in the tally, even where it counts 1 or 0.
+            # A change of 0 records the weight, so that such a row is not called exact.
             counted.append(Change(np.arange(len(cells.trace)), cells.least(weight), 0))
         if not self.share:
             return tally(cells.steps(counted))
-        meeting = stay(entry(np.where(all_match(self.share, traces)[cells.rows], weight, inf)))
+        meets = all_match(self.share, traces)[cells.rows]
+        meeting = enter_and_leave(entering_level(np.where(meets, weight, inf)))
         # A heavier span might have met the conditions, so its level belongs in the tally too.
         return tally(cells.steps([*meeting, Change(cells.code, weight, 0)], counted))

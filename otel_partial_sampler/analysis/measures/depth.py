@@ -1,7 +1,7 @@
 """The mean depth of the traces that have a matching span.
 
-A trace's depth is the number of spans in its longest chain of ancestors. None crosses a cut, so a
-trace that was cut counts by its first segment.
+A trace's depth is the number of spans in its longest chain of ancestors. No chain leaves its
+segment, so a trace that was split has the depth of its first segment.
 """
 
 from collections.abc import Iterator
@@ -60,7 +60,7 @@ class Depth(Measure):
         return self.selection.groups(traces, rows).least(traces.least_dropped[rows])
 
     def rows_of_nothing(self, most: int) -> list[Row]:
-        return [self._zero("mean", high=inf)] if most else []  # certainly nothing has no mean
+        return [self._zero("mean", high=inf)] if most else []  # An exact 0 has no mean.
 
     def statistics(self, seen: Observed, missed: Missed) -> dict[str, Intervals]:
         mean = intervals.mean(seen, missed, least=1)
@@ -76,11 +76,8 @@ def _growth(traces: TraceBatch) -> Iterator[tuple[Array, Array]]:
     level, depth = np.zeros(count), np.zeros(count, np.int64)
     rows = np.flatnonzero(~traces.segments.cut)
     while True:
-        trace, weight, start_weight = (
-            traces.trace[rows],
-            traces.weight[rows],
-            traces.start_weight[rows],
-        )
+        trace, weight = traces.trace[rows], traces.weight[rows]
+        start_weight = traces.start_weight[rows]
         reached = level[trace]
         ahead = np.where(
             weight > reached, weight, np.where(start_weight > reached, start_weight, inf)

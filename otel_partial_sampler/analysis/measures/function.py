@@ -32,7 +32,7 @@ def _in_later_segment(traces: TraceBatch) -> Array:
     return traces.segments.later
 
 
-_APART = Check(
+_SEGMENTS_APART = Check(
     _in_later_segment,
     "lay in later segments of their traces, and the function got each segment as if it were a "
     "trace: the total is right for a sum over spans, but not if it needs a whole trace or "
@@ -46,7 +46,7 @@ class Function(Measure):
 
     quantity: Quantity = len
 
-    checks = (*ANCESTRY_CHECKS, _APART)
+    checks = (*ANCESTRY_CHECKS, _SEGMENTS_APART)
     all_attributes = True
 
     @property
@@ -84,10 +84,10 @@ class Function(Measure):
                 steps.append((traces.draw[rows[0]], label_code, level, change))
         if not steps:
             return Tallies.of_nothing()
-        trace, group, levels, amounts = zip(*steps, strict=True)
+        draw, group, levels, amounts = zip(*steps, strict=True)
         found = Groups(np.array(group), list(labels))
         exact = np.array(amounts, object)  # Python's integers never overflow
-        return tally(Steps(np.array(trace), found, np.array(levels, float), exact))
+        return tally(Steps(np.array(draw), found, np.array(levels, float), exact))
 
     def statistics(self, seen: Observed, missed: Missed) -> dict[str, Intervals]:
         return {"total": intervals.total(seen, missed)}

@@ -15,7 +15,7 @@ _LONGEST_STACKTRACE = 4000
 
 
 class Failure(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A long text has lost its middle, since either end of a stack trace may name the cause."""
+    """Long texts are shortened in the middle, since a stack trace has the cause at either end."""
 
     status_message: str = ""
     exception_type: str = ""

@@ -1,4 +1,4 @@
-"""How long runs tell of their progress."""
+"""The callback by which a long run reports its progress."""
 
 from collections.abc import Callable
 
@@ -7,4 +7,4 @@ Progress = Callable[[str, int, int], None]
 
 
 def silent(stage: str, done: int, total: int) -> None:
-    """Progress that nobody watches."""
+    """Reports nothing."""

@@ -1,4 +1,4 @@
-"""What reading has to tell the user besides the spans."""
+"""The warnings and counts that are collected while spans are read."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ MAX_WARNINGS = 20
 class ReadLog:
     """Collects warnings and counts over any number of sources. Call `finish` after the last.
 
-    `progress` stays behind when a log is pickled.
+    A pickled log loses its `progress`.
     """
 
     def __init__(self, strict: bool = False, progress: Progress = silent):
@@ -49,7 +49,7 @@ class ReadLog:
         self.warn(place, f"{what} is cut off, and was skipped")
 
     def incomplete(self, place: str, problem: str, note: str) -> None:
-        """For spans that are known to be missing. A refusal has only the problem."""
+        """For spans that are known to be missing. The error under `strict` leaves out the note."""
         if self.strict:
             raise InputError(f"{place}: {problem}")
         self.lacks_spans = True

@@ -29,7 +29,7 @@ class Span:
     parent: "Span | None" = field(default=None, repr=False)
     """The nearest exported ancestor that is known."""
     skipped: int = 0
-    """The spans known to be missing below `parent`, or above this span when it has none."""
+    """How many ancestors are known to be missing between this span and `parent`, or the root."""
     direct: bool = True
     """Whether all of those have probability 0, so that no trace ever shows them."""
     bridges: bool = True
@@ -55,7 +55,7 @@ def downsample(spans: Sequence[Span], level: float) -> list[Span]:
     bridges: dict[Span, tuple[Span | None, int]] = {}
 
     def bridge(over: Span) -> tuple[Span | None, int]:
-        """The nearest ancestor above a span that cannot be one, and the spans between them."""
+        """For a span that is no ancestor at this level, the next that is, and the spans skipped."""
         path = []
         span: Span | None = over
         while span is not None and span not in ancestors and span not in bridges:

@@ -1,4 +1,4 @@
-"""Times and durations as users write them. Inside, both are nanoseconds."""
+"""Times and durations as users write them. Both are parsed to nanoseconds."""
 
 import re
 from datetime import datetime, timedelta, timezone

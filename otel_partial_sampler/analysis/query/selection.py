@@ -93,7 +93,7 @@ class Selection:
         return matches
 
     def services_among(self, services: set[str]) -> set[str]:
-        """Those that a matching span can be in."""
+        """The services among these that a matching span can be in."""
         names = pa.array(services, pa.string())
         for condition in self.where:
             if condition.key == "service":

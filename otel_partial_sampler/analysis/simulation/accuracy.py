@@ -1,4 +1,4 @@
-"""What estimates will be like, worked out from every item's probability.
+"""The errors that estimates will have, computed from every item's probability.
 
 An item is a span or a call. Items with one *draw* of randomness, that of a segment, are kept
 together: two of them both stay with the lower of their probabilities. So for a count, the paper's
@@ -31,7 +31,7 @@ class Items(NamedTuple):
         return self._sums(self.group, self.probability)
 
     def variance(self, values: Array | None = None) -> Array:
-        """That of each group's count, or of its total of these values."""
+        """The variance of each group's count, or of its total of these values."""
         order, starts = self._runs(self.draw)
         value = np.ones(len(order)) if values is None else values[order]
         # An item has the lighter weight in its pair with itself, and in two with each rarer one.
@@ -43,7 +43,10 @@ class Items(NamedTuple):
         return _relative(np.sqrt(self.variance(values)), self._sums(self.group, values))
 
     def percentile_errors(self, values: Array, share: float, seed: int) -> Array:
-        """Likewise, as the root mean square over samplings. A group that is missed gives 0."""
+        """The relative error of each group's percentile, as the root mean square of 100 samplings.
+
+        In a sampling that keeps nothing of a group, its percentile is taken as 0.
+        """
         if not len(values):
             return values
         order = np.lexsort((values, self.group))

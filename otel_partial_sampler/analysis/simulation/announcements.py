@@ -16,7 +16,7 @@ class MemoryAnnouncements(Announcements):
         return True
 
     def announce(self, trace_id: int, threshold: int, can_keep_spans: bool) -> None:
-        """Even one that keeps nothing is passed on, since we ask for dropped spans' thresholds."""
+        """Ignores `can_keep_spans`, since a replay needs the thresholds of dropped spans too."""
         for process in self._fleet:
             process.hear(trace_id, threshold)
 

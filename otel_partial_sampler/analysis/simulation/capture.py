@@ -46,7 +46,7 @@ _SAMPLED_BY_ATTRIBUTE = (
 
 
 class AlreadySampled(InputError):
-    """The input is no capture. As a pipe cannot be read again, this holds all of its span table."""
+    """The input is a sample. The error carries its spans, since a pipe cannot be read again."""
 
     def __init__(self, message: str, batches: Iterator[pa.RecordBatch], log: ReadLog) -> None:
         super().__init__(message)
@@ -77,6 +77,7 @@ class Capture:
 @contextmanager
 def open_capture(
     locations: Sequence[Location],
+    *,
     strict: bool = False,
     progress: Progress = silent,
     times: TimeRange = ALL_TIME,
@@ -85,7 +86,7 @@ def open_capture(
 ) -> Iterator[Capture]:
     """Raises InputError for spans that cannot be read, and AlreadySampled for a sample.
 
-    The latter's span table has the `wanted` columns.
+    The span table in AlreadySampled has the `wanted` columns.
     """
     reader = SpanReader(locations, strict, progress)
     with TemporaryFile() as file:
@@ -109,15 +110,15 @@ def open_capture(
         )
         warnings = [*reader.log.warnings, *_warnings(traces, tree)]
         yield Capture(
-            traces,
-            service,
-            services.to_pylist(),
-            operation,
-            operations,
-            tree,
-            store,
-            size,
-            warnings,
+            traces=traces,
+            service=service,
+            services=services.to_pylist(),
+            operation=operation,
+            operations=operations,
+            tree=tree,
+            store=store,
+            input=size,
+            warnings=warnings,
         )
 
 
@@ -175,8 +176,11 @@ def _read(
 
 
 def _lists_of_records(reader: SpanReader, times: TimeRange) -> Iterator[list[tuple[str, Record]]]:
-    records = reader.records(times)
-    within = (r for r in records if times.holds(int(r[1].span["startTimeUnixNano"])))
+    within = (
+        (source, record)
+        for source, record in reader.records(times)
+        if times.holds(int(record.span["startTimeUnixNano"]))
+    )
     while some := list(islice(within, _BATCH_ROWS)):
         yield some
 

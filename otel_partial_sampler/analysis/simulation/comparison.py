@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from math import isnan
 from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,17 +35,33 @@ def compare(capture: Capture, replay: Replay) -> Simulation:
 
     kept = np.zeros(len(traces), bool)
     kept[[export.row for export in replay.exports]] = True
-    policy = _Sampling(capture, replay, probability, draw, kept, added_bytes(replay.exports))
+    policy = _Sampling(
+        capture,
+        replay,
+        probability=probability,
+        draw=draw,
+        kept=kept,
+        added_bytes=added_bytes(replay.exports),
+    )
     head_keeps = replay.trace_randomness[traces.trace] >= NEVER * (1 - head_probability)
     uniform = np.full(len(traces), head_probability)
-    head = _Sampling(capture, replay, uniform, traces.trace, head_keeps, _HEAD_TRACESTATE)
+    head = _Sampling(
+        capture,
+        replay,
+        probability=uniform,
+        draw=traces.trace,
+        kept=head_keeps,
+        added_bytes=_HEAD_TRACESTATE,
+    )
     ones = np.ones(len(traces))
-    everything = _Sampling(capture, replay, ones, draw, ones > 0, 0)
+    everything = _Sampling(
+        capture, replay, probability=ones, draw=draw, kept=ones > 0, added_bytes=0
+    )
 
     def pair(figure: Callable[[_Sampling], float | None]) -> Pair:
         return Pair(figure(policy), figure(head))
 
-    # A trace of many segments is all but never whole, and leaves the naive estimator with nothing.
+    # A trace of many segments is almost never whole, so the naive estimator has no error to show.
     whole = np.where(policy.wholeness.chance < 1 / NEVER, np.nan, policy.wholeness.chance)
 
     def rows(labels: list[dict[str, str]], truth: Array, items: Items) -> list[CountErrors]:
@@ -101,7 +118,7 @@ def compare(capture: Capture, replay: Replay) -> Simulation:
 
 
 class _Sampling:
-    """One way to sample the capture. Spans that the replay can never keep are in no error."""
+    """One way to sample the capture. Its errors leave out the spans of probability 0."""
 
     def __init__(
         self,
@@ -155,9 +172,13 @@ class _Sampling:
         )
 
 
-def _edges(
-    capture: Capture, replay: Replay, draw: Array
-) -> tuple[list[dict[str, str]], Array, Items]:
+class _Edges(NamedTuple):
+    labels: list[dict[str, str]]
+    true_calls: Array
+    countable_calls: Items
+
+
+def _edges(capture: Capture, replay: Replay, draw: Array) -> _Edges:
     """The edges of the service graph, the true calls on each, and those that an estimate counts.
 
     A call shows when the child is exported, and has a stamp or a parent that was kept at its start.
@@ -169,28 +190,22 @@ def _edges(
         rows = np.flatnonzero((parent != NONE) & (service != service[parent]) & counts)
         return rows, service[parent[rows]] * len(names) + service[rows]
 
-    parent, stamped, starts_at_0 = (
-        capture.tree.parent,
-        replay.stamped,
-        replay.start_probability == 0,
-    )
-    caller = np.where(stamped, parent, passing_over(parent, starts_at_0))
+    parent, stamped = capture.tree.parent, replay.stamped
+    starts_at_0 = replay.start_probability == 0
+    calling_span = np.where(stamped, parent, passing_over(parent, starts_at_0))
     exported_parent = passing_over(parent, replay.probability == 0)
     on_boosted_path = starts_at_0 & (service == service[exported_parent])
-    shows = stamped | (draw == draw[caller]) & ~on_boosted_path
+    shows = stamped | (draw == draw[calling_span]) & ~on_boosted_path
     _, true_pairs = calls(parent, True)
-    rows, pairs = calls(caller, (replay.probability > 0) & shows)
+    rows, pairs = calls(calling_span, (replay.probability > 0) & shows)
     edges = np.union1d(true_pairs, pairs)
     labels = [{"from": names[e // len(names)], "to": names[e % len(names)]} for e in edges.tolist()]
     truth = np.bincount(np.searchsorted(edges, true_pairs), minlength=len(edges))
-    other_end = np.where(stamped, 1, replay.start_probability[caller])
+    other_end = np.where(stamped, 1, replay.start_probability[calling_span])
     probability = np.minimum(replay.probability, other_end)[rows]
     trace = capture.traces.trace[rows]
-    return (
-        labels,
-        truth,
-        Items(len(edges), edges.searchsorted(pairs), trace, draw[rows], probability),
-    )
+    calls_seen = Items(len(edges), edges.searchsorted(pairs), trace, draw[rows], probability)
+    return _Edges(labels, truth, calls_seen)
 
 
 def _shared_between_services(replay: Replay) -> Iterator[str]:

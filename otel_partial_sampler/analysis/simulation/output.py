@@ -1,4 +1,4 @@
-"""The kept spans as the processor handed them on, in OTLP JSON Lines."""
+"""Writes the kept spans as OTLP JSON Lines, as the processor would have exported them."""
 
 from collections.abc import Sequence
 from statistics import fmean
@@ -53,7 +53,7 @@ def _exported(capture: Capture, export: Export, randomness: int) -> Json:
     span["spanId"] = f"{capture.traces.span_id[export.row]:016x}"
     if parent_id := capture.traces.parent_id[export.row]:
         span["parentSpanId"] = f"{parent_id:016x}"
-    # The span keeps its captured trace id, so the randomness that decided has to go along.
+    # The span keeps its captured trace id, so `rv` must carry the randomness that decided.
     ot = parse_ot(export.tracestate["ot"])._replace(randomness=randomness)
     spelled = format_ot(ot, ot.threshold, archived=ot.archived_index is not None)
     others = parse_header(span.get("traceState", ""))

@@ -1,4 +1,4 @@
-"""A capture's spans through the real sampler, propagator and processor, on the capture's clock.
+"""Runs a capture's spans through the real sampler, propagator and processor, in time order.
 
 This takes the tracer's place, because a tracer would not tell the thresholds of dropped spans. It
 is the one module of the simulation that reads the sampler's private state.
@@ -59,7 +59,7 @@ _EVENTS_PER_REPORT = 8192
 
 
 class Export(NamedTuple):
-    """How the processor handed on a kept span."""
+    """What the processor changed in a kept span before its export."""
 
     row: int
     tracestate: dict[str, str]
@@ -82,10 +82,10 @@ class Replay(NamedTuple):
     exports: list[Export]
     limits: list[float | None]
     """For each service, the sum of the limits on spans that it met, if it met any."""
-    idle: list[set[str]]
+    unused_branches: list[set[str]]
     """For each service, the labels of the policy's branches that none of its spans met."""
     requests_cut_short: int
-    """Those that met a bound of `keep: request`."""
+    """How many requests reached a bound of `keep: request`, so that only a path was kept."""
     stamped: Array
     """Marks the spans that got a valid stamp from their caller."""
 
@@ -109,7 +109,7 @@ def weight_under_limit(
 
 
 class _FaultsOnly(QuietLog):
-    """The result has its own warning for what a service would log."""
+    """Logs only errors with a traceback. The result has its own warnings for the rest."""
 
     def warn(self, message: str, *arguments: object, traceback: bool = False) -> None:
         if traceback:
@@ -186,9 +186,9 @@ class _Fleet(SpanProcessor):
             self._move_clock(starts[row] / SECOND)
             trace, span_id, parent_id, service, operation, kind, status = fields.item(row)
             parent, within = None, _ROOT
-            if (above := context_parents[row]) != NONE:
-                children[above] -= 1
-                parent = contexts[above] if children[above] else contexts.pop(above)
+            if (parent_row := context_parents[row]) != NONE:
+                children[parent_row] -= 1
+                parent = contexts[parent_row] if children[parent_row] else contexts.pop(parent_row)
                 parent = self._as_received(parent, parent_id, remotes[row], in_other_service[row])
                 within = set_span_in_context(NonRecordingSpan(parent), _ROOT)
 
@@ -236,7 +236,7 @@ class _Fleet(SpanProcessor):
             trace_randomness=np.array([i & MAX_RANDOMNESS for i in self._trace_ids]),
             exports=self._exports,
             limits=[_limits_met(sampler) for sampler in self._samplers],
-            idle=[_idle(sampler) for sampler in self._samplers],
+            unused_branches=[_unused_branches(sampler) for sampler in self._samplers],
             requests_cut_short=sum(each._requests.cut_short for each in self._processors),
             stamped=stamped,
         )
@@ -255,10 +255,13 @@ class _Fleet(SpanProcessor):
             if key := state.trace.policy.weight_attribute:
                 added[key] = attributes[key]
             tracestate = dict(span.context.trace_state.items())
-            self._exports.append(Export(row, tracestate, re_parented, span.parent, added))
+            export = Export(
+                row, tracestate, re_parented, parent=span.parent, added_attributes=added
+            )
+            self._exports.append(export)
 
     def _move_clock(self, now: float) -> None:
-        """Spans whose wait is over leave as often as the thread that talks to Redis would look."""
+        """Also exports the spans whose wait is over, as often as a real process checks for them."""
         self._now = now
         if now >= self._next_release:
             self._next_release = now + POLL_SECONDS
@@ -277,13 +280,13 @@ class _Fleet(SpanProcessor):
         self, sent: SpanContext, parent_id: int, remote: bool, in_other_service: bool
     ) -> SpanContext:
         """The parent's context as the child's process has it."""
-        if stands_in := sent.span_id != parent_id:  # The trace's top replaces a missing parent.
+        if parent_is_missing := sent.span_id != parent_id:  # The root replaces a missing parent.
             sent = _local(sent, parent_id)
         if not remote and not in_other_service:
             return sent
         headers: dict[str, str] = {}
         self._propagator.inject(headers, set_span_in_context(NonRecordingSpan(sent), _ROOT))
-        if stands_in:  # The capture does not say which service that parent was in.
+        if parent_is_missing:  # The capture does not say which service that parent was in.
             headers["tracestate"] = headers["tracestate"].partition(MARKER)[0]
         received = get_current_span(self._propagator.extract(headers)).get_span_context()
         return received if remote else _local(received, parent_id)
@@ -299,7 +302,7 @@ def _local(context: SpanContext, span_id: int) -> SpanContext:
     return SpanContext(context.trace_id, span_id, False, context.trace_flags, context.trace_state)
 
 
-def _idle(sampler: PartialSampler) -> set[str]:
+def _unused_branches(sampler: PartialSampler) -> set[str]:
     plan = sampler._plan
     listed = {"rules": plan.policy.rules, "boost": plan.policy.boost}  # other services' too
     labels = {f"{key}[{number}]" for key in listed for number in range(len(listed[key]))}

@@ -1,7 +1,7 @@
 """What a simulation returns. The fields are those of the commands' JSON.
 
 Figures are expected values, except `busiest_second` and `sampled`, which come from the one
-sampling that the seed drew. An error is a relative standard error, and None where there is
+sampling with the given seed. An error is a relative standard error, and None where there is
 nothing to estimate. `head` is head sampling that keeps as many spans as the policy, and `naive`
 is the estimator that uses only the traces that the policy left whole.
 """
@@ -39,7 +39,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Retention(Cost):
-    """Its own fields are shares, from 0 to 1."""
+    """The cost, and what is kept for it. The fields below are shares, from 0 to 1."""
 
     error_spans: float | None
     """None if the capture has none."""
@@ -77,7 +77,7 @@ class CountErrors:
 
     @property
     def loss(self) -> float:
-        """How much higher the error is than head sampling's. A count that misses spans has lost."""
+        """How much higher the error is than head sampling's. Infinite if the count misses spans."""
         if self.error.policy is None or self.error.head is None or self.estimable != self.truth:
             return inf
         return excess(self.error.policy, self.error.head)

@@ -13,7 +13,7 @@ from ..model.arrays import Array
 
 
 class Store:
-    """Spans by row, in the order that `reorder` gives. That comes after all adding."""
+    """Spans by row. Call `add` for each span, then `reorder`, and then `keep`."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file

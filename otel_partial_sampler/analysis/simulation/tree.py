@@ -1,8 +1,7 @@
 """Whose context each span starts under, and in which order samplers meet the spans.
 
-A missing parent is a gap in the capture, not a root in life. So a span below a gap starts under
-the top of its trace, which stands in for the parent. The top is the first root or, without any,
-the first span below a gap.
+A span whose parent is missing from the capture was no root when it ran. So it is replayed as a
+child of its trace's first root. In a trace without a root, the first such span serves as the root.
 """
 
 from typing import NamedTuple
@@ -24,12 +23,12 @@ class Tree(NamedTuple):
     parent: Array
     """The row of each span's parent, or NONE."""
     context_parent: Array
-    """The row whose context the span starts under: its parent or a stand-in. NONE for a top."""
+    """The row whose context the span starts under: its parent, or the root. NONE for a root."""
     remote: Array
     orphan: Array
     """The span names a parent that the capture lacks."""
     cyclic: Array
-    """The span was its own ancestor, and is a root for that."""
+    """The span was its own ancestor, so it is treated as a root."""
     start: Array
     """In nanoseconds since the first start, and never before its context parent's."""
     end: Array
@@ -45,9 +44,9 @@ def build_tree(traces: TraceBatch, service: Array, flags: Array) -> Tree:
     parent[cyclic] = NONE
 
     by_trace = np.lexsort((captured_start, orphan, parent != NONE, traces.trace))
-    top = by_trace[run_starts(traces.trace[by_trace])]
-    context_parent = np.where(orphan, top[traces.trace], parent)
-    context_parent[top] = NONE
+    root = by_trace[run_starts(traces.trace[by_trace])]
+    context_parent = np.where(orphan, root[traces.trace], parent)
+    context_parent[root] = NONE
 
     start, depth = _starts_and_depths(captured_start - captured_start.min(), context_parent)
     duration = np.minimum(traces.duration, np.iinfo(np.int64).max - start)
@@ -57,20 +56,32 @@ def build_tree(traces: TraceBatch, service: Array, flags: Array) -> Tree:
     events = np.lexsort((rank, np.concatenate((start, end))))
     events = np.where(events < len(traces), events, ~(events - len(traces)))
     remote = (context_parent != NONE) & _is_remote(parent, service, traces.numbers("kind"), flags)
-    return Tree(parent, context_parent, remote, orphan, cyclic, start, end, events)
+    return Tree(
+        parent=parent,
+        context_parent=context_parent,
+        remote=remote,
+        orphan=orphan,
+        cyclic=cyclic,
+        start=start,
+        end=end,
+        events=events,
+    )
 
 
 def _starts_and_depths(start: Array, context_parent: Array) -> tuple[Array, Array]:
-    """Each span's start, moved up to the latest above it, and its depth."""
+    """Each span's start, delayed to the latest start of its ancestors, and its depth."""
     depth = (context_parent != NONE).astype(np.int64)
-    for rows, above in doubling_steps(context_parent):
-        start[rows] = np.maximum(start[rows], start[above])
-        depth[rows] += depth[above]
+    for rows, ancestors in doubling_steps(context_parent):
+        start[rows] = np.maximum(start[rows], start[ancestors])
+        depth[rows] += depth[ancestors]
     return start, depth
 
 
 def _is_remote(parent: Array, service: Array, kind: Array, flags: Array) -> Array:
-    """A service may call itself, which the flags tell, or else the kinds of span and parent."""
+    """A parent in another service is remote. One in the same service is if the flags say so.
+
+    Without such flags, it is if a client or producer span has a server or consumer child.
+    """
     known = parent != NONE
     receives = np.isin(kind, _RECEIVING)
     sends = np.isin(kind, _SENDING)

@@ -27,14 +27,14 @@ def unreached_rules(capture: Capture, replay: Replay) -> Iterator[str]:
                 continue  # It is a default, which may rightly wait for new names.
             if rule.match.baggage:
                 yield f"in {place}, rules[{number}] matches baggage, which no capture shows"
-            elif all(f"rules[{number}]" in replay.idle[service] for service in services):
+            elif all(f"rules[{number}]" in replay.unused_branches[service] for service in services):
                 cause = _lacking_attribute(rule.match, capture, services)
                 yield f"in {place}, rules[{number}] applied to no span{cause}"
         for label, boost in boosts_of(policy).items():
             if boost.match and boost.match.baggage:
                 yield f"in {place}, {label} matches baggage, which no capture shows"
-            elif all(label in replay.idle[service] for service in services):
-                cause = _why_idle(boost, capture, services)
+            elif all(label in replay.unused_branches[service] for service in services):
+                cause = _why_unused(boost, capture, services)
                 yield f"in {place}, {label} applied to no span{cause}"
         for key, by_whom in attributes_set_too_late(policy).items():
             yield (
@@ -50,7 +50,7 @@ def unreached_rules(capture: Capture, replay: Replay) -> Iterator[str]:
                 )
 
 
-def _why_idle(boost: Boost, capture: Capture, services: list[int]) -> str:
+def _why_unused(boost: Boost, capture: Capture, services: list[int]) -> str:
     rows = np.flatnonzero(np.isin(capture.service, services)).tolist()
     if boost.exception and not any(capture.store.span(row).get("events") for row in rows):
         return ": exceptions are events, and the capture has none"

@@ -15,7 +15,7 @@ class Wholeness:
     def __init__(self, capture: Capture, may_be_kept: Array, draw: Array, probability: Array):
         self._capture, self._may_be_kept = capture, may_be_kept
         self.chance = all_kept(capture.traces.trace, draw, np.where(may_be_kept, probability, 1))
-        """That of each trace."""
+        """Each trace's chance of being whole."""
 
     def of_traces(self) -> float | None:
         return self._of_traces_with(self._may_be_kept)

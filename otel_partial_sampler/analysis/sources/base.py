@@ -22,7 +22,7 @@ class SpanSource(ABC):
     def chunks(self, wanted: Wanted | None, times: TimeRange, log: ReadLog) -> Iterator[Chunk]:
         """Every span of each trace that has a span starting within `times`, in any order.
 
-        Other whole traces may come too, since the caller selects by time again. `wanted` names the
+        Other whole traces may come too, since spans are selected by time later. `wanted` names the
         columns that will be built, and is None when whole records will. Warnings and progress go
         to `log`. A source that cannot deliver all raises InputError, at any point.
         """

@@ -1,9 +1,9 @@
 """Which probability each key should get, for the lowest error within a budget.
 
-The aim is the operations' mean relative standard error, plus half of the edges'. Each doubling of a
-probability gains less for each span that it costs than the one before, so we buy the best doubling
-until the budget is spent. Powers of 1/2 also spare the sampler from mixing two of them, which adds
-up to 12.5% of variance.
+The objective is the operations' mean relative standard error, plus half of the edges'. Each
+doubling of a probability gains less for each span that it costs than the one before, so we apply
+the best one until the budget is spent. Powers of 1/2 also spare the sampler from mixing two of
+them, which adds up to 12.5% of variance.
 """
 
 import json
@@ -42,7 +42,7 @@ class Targets(NamedTuple):
     """
 
 
-class Aim(NamedTuple):
+class Objective(NamedTuple):
     """The sum of each group's relative standard error times its importance."""
 
     moments: Moments
@@ -53,7 +53,11 @@ class Aim(NamedTuple):
 
 
 def find_targets(traffic: Traffic) -> Targets:
-    """A key that gets no rule joins its operation's busiest key, if that has one."""
+    """A key that gets no rule joins its operation's busiest key, if that has one.
+
+    A name gets no rule if it was seen once, is beyond the 1,000 busiest, has over 200 characters,
+    or holds a `*`.
+    """
     keys, spans, operation = traffic.keys, traffic.spans_by_key(), traffic.operations()
     seen = np.bincount(traffic.spans.key, minlength=len(keys))
     operation_seen = np.bincount(traffic.spans.group)[operation]
@@ -68,19 +72,21 @@ def find_targets(traffic: Traffic) -> Targets:
             of_key[place] = len(chosen)
             of_operation.setdefault(operation[place], len(chosen))
             chosen.append(key)
-            size += len(json.dumps(key[:3]))
+            size += len(json.dumps(key.matched_texts))
         elif busiest is not None:
             of_key[place] = busiest
     of_key[of_key < 0] = len(chosen)
 
     count, target = len(chosen) + 1, of_key[traffic.spans.key]
     segment, weight = traffic.spans.segment, traffic.spans.weight
-    moments = moments_of(count, target, target, segment, weight)
+    moments = moments_of(groups=count, group=target, part=target, segment=segment, weight=weight)
     variance = squared_estimates(count, target, segment, weight) - moments.squares()
-    return Targets(chosen, of_key, moments.number, quotient(variance, moments.number))
+    return Targets(
+        keys=chosen, of_key=of_key, spans=moments.number, margin=quotient(variance, moments.number)
+    )
 
 
-def aim_of(traffic: Traffic, targets: Targets) -> Aim:
+def objective_of(traffic: Traffic, targets: Targets) -> Objective:
     spans, calls = traffic.spans, traffic.calls
     target = targets.of_key[spans.key]
     # A service's names without a rule count as one operation.
@@ -95,37 +101,44 @@ def aim_of(traffic: Traffic, targets: Targets) -> Aim:
     importance = np.concatenate((importance, importance[operations:]))
     importance[operations:] /= 2
     moments = moments_of(
-        len(importance),
-        np.concatenate((operation, operations + calls.group, operations + edges + calls.group)),
-        targets.of_key[np.concatenate((spans.key, calls.key, calls.other_end))],
-        np.concatenate((spans.segment, calls.segment, calls.segment)),
-        np.concatenate((spans.weight, calls.weight, calls.weight)),
+        groups=len(importance),
+        group=np.concatenate(
+            (operation, operations + calls.group, operations + edges + calls.group)
+        ),
+        part=targets.of_key[np.concatenate((spans.key, calls.key, calls.other_end))],
+        segment=np.concatenate((spans.segment, calls.segment, calls.segment)),
+        weight=np.concatenate((spans.weight, calls.weight, calls.weight)),
     )
-    return Aim(moments, importance)
+    return Objective(moments, importance)
 
 
-def choose(aim: Aim, targets: Targets, budget: float, floor: float) -> tuple[Array, float]:
-    """The targets' probabilities, and the part of the budget that they leave as a margin."""
-    fitted = allocate(aim, targets.spans + targets.margin, budget, floor)
+def choose(
+    objective: Objective, targets: Targets, budget: float, floor: float
+) -> tuple[Array, float]:
+    """The targets' probabilities, and the part of the budget that they leave as a margin.
+
+    Where fitting lowers the error by under 5%, every target gets the same probability.
+    """
+    fitted = allocate(objective, targets.spans + targets.margin, budget, floor)
     alike = np.where(targets.spans > 0, np.clip(budget / targets.spans.sum(), floor, 1), 1)
-    if aim.error(alike) <= aim.error(fitted) * (1 + _WORTH_FITTING):
+    if objective.error(alike) <= objective.error(fitted) * (1 + _WORTH_FITTING):
         return alike, 0.0
     return fitted, float(fitted @ targets.margin)
 
 
-def allocate(aim: Aim, spans: Array, budget: float, floor: float = 0.0) -> Array:
+def allocate(objective: Objective, spans: Array, budget: float, floor: float = 0.0) -> Array:
     """Probabilities that keep `budget` of the targets' `spans`, or all, or as the floor asks.
 
     The floor is a power of 1/2, and so are all probabilities but one at most.
     """
-    moments = aim.moments
+    moments = objective.moments
     first = quotient(np.full(len(spans), _FIRST_SHARE * budget / len(spans)), spans, 1)
     probability = 2 ** np.floor(np.log2(first.clip(max(floor, 2.0**-BITS), 1)))
     budget -= float(probability @ spans)
 
     cells, cell = np.unique(moments.group * len(spans) + moments.first, return_inverse=True)
     group, target = np.divmod(cells, len(spans))
-    worth = quotient(aim.importance, moments.number)[group]
+    worth = quotient(objective.importance, moments.number)[group]
     pairs = moments.pairs * np.where(moments.first == moments.second, 1, 2)
     while budget > 0 and (probability < 1).any():
         # A pair's variance goes by its likelier item, so only that one's doubling lowers it.
@@ -152,5 +165,7 @@ def equal_share(demands: Sequence[float], total: float) -> float:
 
 
 def _can_match(key: Key) -> bool:
-    """In a rule, `*` always is a wildcard."""
-    return bool(key.name) and "*" not in key.name and max(map(len, key[:3])) <= _LONGEST_NAME
+    """Whether a rule can name exactly this key. In a rule, `*` is always a wildcard."""
+    return (
+        bool(key.name) and "*" not in key.name and max(map(len, key.matched_texts)) <= _LONGEST_NAME
+    )

@@ -1,6 +1,7 @@
-"""From probabilities to rules, with limits that only tell when traffic outgrows what was seen.
+"""Turns probabilities into rules, whose limits apply only when traffic outgrows what was seen.
 
 Each rule is for one service, and its limit fits the traffic of all that service's processes.
+A limit is at least 1.5 times what its rule is expected to keep.
 """
 
 from collections import defaultdict
@@ -62,17 +63,17 @@ def draft(
     *named, rest_probability = probabilities.tolist()
     seconds, weight = traffic.seconds, traffic.spans.weight
     rows_of = rows_by(targets.of_key[traffic.spans.key])
-    # A budget above all the traffic is room to grow into.
+    # A budget that exceeds all the traffic raises the limits, so that traffic can grow.
     headroom = _HEADROOM * max(budget * seconds / traffic.total, 1)
 
     usual: dict[tuple[str, str], float] = {}
     for key, probability in zip(targets.keys, named, strict=True):
-        if key[:2] not in usual or not key.caller:
-            usual[key[:2]] = probability
+        if key.operation not in usual or not key.caller:
+            usual[key.operation] = probability
     alike = defaultdict(list)
     is_rough = (targets.margin > _ROUGH**2 * targets.spans).tolist()
     for target, (key, probability) in enumerate(zip(targets.keys, named, strict=True)):
-        caller = "" if probability == usual[key[:2]] else key.caller
+        caller = "" if probability == usual[key.operation] else key.caller
         alike[key.service, not caller, probability, caller, is_rough[target]].append(target)
     rules = []
     for (service, _, probability, caller, rough), members in sorted(alike.items()):
@@ -83,14 +84,23 @@ def draft(
         if rough:
             spending = probability * spans / seconds
             limit = min(limit, max(headroom * spending, spending + _MOST_EXCESS * budget))
-        rules.append(DraftRule(service, caller, names, spans / seconds, probability, limit))
+        rules.append(
+            DraftRule(
+                service=service,
+                caller=caller,
+                names=names,
+                traffic=spans / seconds,
+                probability=probability,
+                limit=limit,
+            )
+        )
 
     has_rule = targets.of_key < len(named)
     rest = np.flatnonzero(~has_rule[traffic.spans.key])
-    sharers = traffic.sharers()
-    owner = sharers[traffic.spans.key[rest]]
-    limit = _RESERVE * budget / (int(sharers.max()) + 1)
-    if rest_probability < 1:  # only the limit holds these names, so they would spend any headroom
+    limit_groups = traffic.limit_groups()
+    owner = limit_groups[traffic.spans.key[rest]]
+    limit = _RESERVE * budget / (int(limit_groups.max()) + 1)
+    if rest_probability < 1:  # Only the limit samples these names, so it gets no headroom.
         demands = np.bincount(owner, weight[rest]).tolist()
         limit = max(limit, equal_share(demands, sum(demands) * rest_probability) / seconds)
         limit = max(limit, floor * max(demands) / seconds)
@@ -98,11 +108,11 @@ def draft(
         for each in np.unique(owner):
             limit = max(limit, _passing_limit(traffic, rest[owner == each], 1.0, headroom))
     by_key = np.where(has_rule, probabilities[targets.of_key], np.nan)
-    return Draft(rules, limit, float(targets.spans[-1]), by_key)
+    return Draft(rules, limit, without_rule=float(targets.spans[-1]), probability=by_key)
 
 
 def _passing_limit(traffic: Traffic, rows: Array, probability: float, headroom: float) -> float:
-    """The lowest limit above the headroom that leaves these spans almost alone."""
+    """The lowest limit, from the headroom up, that raises these spans' mean weight by under 1%."""
     rows = rows[np.lexsort((traffic.spans.weight[rows], traffic.start[rows]))]
     starts, spans = traffic.start[rows].tolist(), traffic.spans.weight[rows].tolist()
     limit = headroom * probability * sum(spans) / traffic.seconds

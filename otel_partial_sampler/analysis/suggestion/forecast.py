@@ -1,4 +1,4 @@
-"""What probabilities would do to the traffic behind a sample, with limits taken as settled."""
+"""What probabilities would do to the traffic behind a sample, with limits in a steady state."""
 
 from math import inf
 
@@ -24,11 +24,11 @@ def under_quota(traffic: Traffic, quota: Quota, among: Array) -> Array:
     counts_otherwise = bool(quota.each) and not {"name", "caller"}.issuperset(keys_of(quota))
     counts_requests = isinstance(quota, Rule) and quota.descendants and is_limited(quota)
     if quota.probability == "parent" or counts_otherwise or counts_requests:
-        # No model tells what these keep, so they are taken to go on as in the sample.
+        # We cannot model these quotas, so we assume that they keep what they kept in the sample.
         return quotient(np.bincount(traffic.spans.key, minlength=len(spans)), spans, 1)[among]
     ceiling = quota.probability if isinstance(quota.probability, float) else 1.0
     found = np.ones(len(spans))
-    for keys in rows_by(traffic.sharers()):
+    for keys in rows_by(traffic.limit_groups()):
         if len(sharing := keys[among[keys] & (spans[keys] > 0)]):
             _, part = np.unique(counted_as[sharing] * bool(keys_of(quota)), return_inverse=True)
             started = np.bincount(part, spans[sharing])

@@ -43,7 +43,7 @@ class Moments(NamedTuple):
 
 def moments_of(groups: int, group: Array, part: Array, segment: Array, weight: Array) -> Moments:
     items = pa.table({"group": group, "segment": segment, "part": part, "weight": weight})
-    # Where Arrow cannot start its threads, as under a cap on memory, it waits for them for good.
+    # Where Arrow cannot start its threads, as under a cap on memory, it waits for ever.
     cells = items.group_by(items.column_names, use_threads=False).aggregate([([], "count_all")])
     both = cells.join(
         cells, ["group", "segment"], join_type="inner", right_suffix="2", use_threads=False
@@ -59,7 +59,13 @@ def moments_of(groups: int, group: Array, part: Array, segment: Array, weight: A
     starts = np.unique(np.concatenate([run_starts(column) for column in columns]))
     of_group, first, second = (column[starts] for column in columns)
     weighted = np.add.reduceat(heavier * pairs, starts)
-    return Moments(np.bincount(group, weight, groups), of_group, first, second, weighted)
+    return Moments(
+        number=np.bincount(group, weight, groups),
+        group=of_group,
+        first=first,
+        second=second,
+        pairs=weighted,
+    )
 
 
 def squared_estimates(groups: int, group: Array, unit: Array, weight: Array) -> Array:

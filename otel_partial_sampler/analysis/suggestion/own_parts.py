@@ -2,6 +2,9 @@
 
 The comment above each generated rule or limit ends in a checksum of it, so one that was edited is
 the user's. Files of 0.1.0 and 0.2.0 have the comments without checksums.
+
+A file in JSON, on one line, or with `rules` in brackets is rewritten as plain YAML, and loses its
+comments.
 """
 
 import re
@@ -42,7 +45,7 @@ _RULE = (
     rf" *# (?P<comment>.*?){_CHECKSUM}"
     rf"(?P<body>(?P<indent> *)- match: *\n(?:{_NO_CONTENT}(?P=indent) +[^#\s].*\n)+)"
 )
-_UNSIGNED_RULE = (
+_RULE_WITHOUT_CHECKSUM = (
     r"(?:.*: )?keeps (\S+) of (\S+)\n *- match: *\n(?: +(?:service:|caller:|kind:|name:|-).*\n)+"
     r" +probability: \W?([\d./]+)\W? *\n +limit: \S+ *\n"
 )
@@ -50,7 +53,7 @@ _LIST_OF_RULES = rf"(?mi)^(?:#.*\n)*rules:.*\n(?P<items>(?:{_NO_CONTENT}(?:- | +
 
 
 class OwnParts(NamedTuple):
-    """The user's text, cut where the generated default and rules go in, and what it means."""
+    """The user's text, split where the generated default and rules go in, and what it means."""
 
     before: str = ""
     rules: str = ""
@@ -67,7 +70,10 @@ class OwnParts(NamedTuple):
 
     @property
     def needs_top_level(self) -> bool:
-        """Whether a generated `limit` would also cap `whole` or `unusual`, or join a preset."""
+        """Whether a generated `limit` would also cap `whole` or `unusual`, or join a preset.
+
+        Unknown names then get their limit from a last rule for `*`.
+        """
         return bool(self.policy.whole or self.policy.unusual or self.policy.preset)
 
     @property
@@ -76,7 +82,8 @@ class OwnParts(NamedTuple):
         return self.policy.shared not in (None, PER_SERVICE)
 
     @property
-    def spend(self) -> bool:
+    def keep_spans(self) -> bool:
+        """Whether the user's parts can keep spans, and so use some of the budget."""
         policy = self.policy
         return bool(self.has_default or policy.rules or policy.whole or boosts_of(policy))
 
@@ -109,23 +116,25 @@ def read_own_parts(content: bytes, path: str) -> OwnParts:
     for comment in _COMMENTS:
         text = re.sub(f"(?m)^{comment}{_BLANK_LINES}", "", text)
     for part in (_DEFAULT, _SHARED, _RULE):
-        text = re.sub(f"(?m)^{part}{_BLANK_LINES}", lambda m: "" if _is_ours(m) else m[0], text)
+        text = re.sub(
+            f"(?m)^{part}{_BLANK_LINES}", lambda m: "" if _is_generated(m) else m[0], text
+        )
 
     data = _data(text)
-    own = _cut(text)
-    if not _has_room(own, data):  # JSON, or a list in brackets. It loses its comments.
-        own = _cut(yaml.safe_dump(data, sort_keys=False))
+    own = _split(text)
+    if not _can_insert(own, data):  # JSON, or a list in brackets. It loses its comments.
+        own = _split(yaml.safe_dump(data, sort_keys=False))
     own = own._replace(keys=frozenset(data))
     # Such keys as `shared` are valid only beside a limit, which the fit will add.
     return own._replace(policy=read_policy(data if own.has_default else data | {"limit": 1}))
 
 
-def _is_ours(part: re.Match[str]) -> bool:
+def _is_generated(part: re.Match[str]) -> bool:
     if part["checksum"]:
         return part["checksum"] == checksum(part["body"])
     if "comment" not in part.groupdict():
         return True
-    if rule := re.fullmatch(_UNSIGNED_RULE, f"{part['comment']}\n{part['body']}"):
+    if rule := re.fullmatch(_RULE_WITHOUT_CHECKSUM, f"{part['comment']}\n{part['body']}"):
         with suppress(ValueError):  # An edited probability no longer agrees with the comment.
             kept = values.limit(rule[2]) * values.probability(rule[3])
             return isclose(values.limit(rule[1]), kept, rel_tol=0.02, abs_tol=1e-5)
@@ -145,14 +154,19 @@ def _data(text: str) -> dict[str, Any]:
     return found
 
 
-def _cut(text: str) -> OwnParts:
+def _split(text: str) -> OwnParts:
     if not (rules := re.search(_LIST_OF_RULES, text)):
         return OwnParts(before=text)
     dash = re.search(r"(?m)^( *)-\s", rules["items"])
-    return OwnParts(text[: rules.start()], rules[0], dash[1] if dash else "  ", text[rules.end() :])
+    return OwnParts(
+        before=text[: rules.start()],
+        rules=rules[0],
+        indent=dash[1] if dash else "  ",
+        after=text[rules.end() :],
+    )
 
 
-def _has_room(own: OwnParts, data: dict[str, Any]) -> bool:
+def _can_insert(own: OwnParts, data: dict[str, Any]) -> bool:
     """Whether a key and a rule can be put into the text, and change nothing else."""
     key = next(key for key in ("limit", "each", "probability", "") if key not in data)
     with suppress(ValueError):

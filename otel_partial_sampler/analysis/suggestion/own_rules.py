@@ -21,7 +21,7 @@ from ..traces.trace_batch import TraceBatch
 _UNDECIDED = 2.0**-30  # a probability that no rule has in the replay below
 
 
-def can_tell(rule: Rule, is_sample: bool) -> bool:
+def can_evaluate(rule: Rule, is_sample: bool) -> bool:
     """Whether exported spans show what the rule sees. A sample lacks many spans' parents."""
     is_late = attributes_set_too_late(Policy(rules=[rule]))
     return not (is_late or rule.match.baggage or (is_sample and rule.match.parent))
@@ -32,7 +32,7 @@ def decided_in_capture(capture: Capture, policy: Policy) -> Array:
     rules = [
         Rule(match=rule.match, descendants=rule.descendants, probability=int(rule.probability != 0))
         for rule in policy.rules
-        if can_tell(rule, is_sample=False)
+        if can_evaluate(rule, is_sample=False)
     ]
     if not rules:
         return np.zeros(len(capture.traces), bool)
@@ -47,7 +47,7 @@ def attributes_read(rules: Sequence[Rule]) -> list[str]:
 
 
 def rule_in_sample(traces: TraceBatch, rules: Sequence[Rule]) -> Array:
-    """Each span's place in the rules, or their number. It needs the `attributes_read`."""
+    """The index of each span's rule, or `len(rules)`. `traces` must have the `attributes_read`."""
     if not rules:
         return np.zeros(len(traces), np.intp)
     keys, callers = attributes_read(rules), traces.callers
@@ -69,8 +69,9 @@ def rule_in_sample(traces: TraceBatch, rules: Sequence[Rule]) -> Array:
 
     labels = cast(list[tuple[str, ...]], groups.labels)
     found = np.array([first_match(*group) for group in labels])[groups.code]
-    passes_on = np.array([*(rule.descendants for rule in rules), False])[found]
+    has_descendants = np.array([*(rule.descendants for rule in rules), False])[found]
     is_0 = np.array([*(rule.probability == 0 for rule in rules), False])[found]
-    above, service = passing_over(traces.ancestry.parent, ~passes_on), traces.codes("service")[0]
-    inherits = (above != NONE) & ((service[above] == service) | is_0[above])
-    return np.where(inherits, np.minimum(found, found[above]), found)
+    ancestor = passing_over(traces.ancestry.parent, ~has_descendants)
+    service, _ = traces.codes("service")
+    inherits = (ancestor != NONE) & ((service[ancestor] == service) | is_0[ancestor])
+    return np.where(inherits, np.minimum(found, found[ancestor]), found)

@@ -1,4 +1,4 @@
-"""A draft as a policy file that people can read and edit."""
+"""Writes a draft as a policy file that people can read and edit."""
 
 import textwrap
 from math import inf
@@ -22,17 +22,17 @@ def policy_file(draft: Draft, budget: float, traffic: Traffic, own: OwnParts, no
     basis = (
         f"estimated from a sample of {spans}" if traffic.is_sample else f"in a capture of {spans}"
     )
-    ceiling = sum(rule.limit for rule in draft.rules)
+    sum_of_limits = sum(rule.limit for rule in draft.rules)
     defaults = 1 if own.pools_services else len(traffic.services()[1])
-    ceiling += 0 if own.has_default else draft.limit * defaults
+    sum_of_limits += 0 if own.has_default else draft.limit * defaults
     header = _comment(
         f"One policy for all services. It keeps {per_second(budget)} of the "
         f"{per_second(started)} {basis}, where they lower the error of the operations' and "
         f"the edges' counts most. {note}{' ' * bool(note)}The next fit replaces the parts that "
         "have a checksum in brackets, unless you have edited them, and keeps all that you add. "
         "The generated limits let those spans' bursts pass. However their services' traffic grows "
-        f"or changes, they hold {'their own spans' if own.spend else 'the total'} to "
-        f"{per_second(ceiling)}. With Redis, that is so for any number of replicas."
+        f"or changes, they hold {'their own spans' if own.keep_spans else 'the total'} to "
+        f"{per_second(sum_of_limits)}. With Redis, that is so for any number of replicas."
     )
     # A * in a service's name may match other services too, whose own rules must come first.
     rules = [_rule(rule) for rule in sorted(draft.rules, key=lambda rule: "*" in rule.service)]
@@ -40,7 +40,7 @@ def policy_file(draft: Draft, budget: float, traffic: Traffic, own: OwnParts, no
     if own.needs_top_level and not own.has_default:
         lines = ["- match:", '    name: "*"', f"  {limit}", "  per: name"]
         rules.append(
-            _signed("# The names without a rule, such as new ones, share this limit.", lines)
+            _with_checksum("# The names without a rule, such as new ones, share this limit.", lines)
         )
     elif not own.has_default:
         comment = _comment(
@@ -49,13 +49,13 @@ def policy_file(draft: Draft, budget: float, traffic: Traffic, own: OwnParts, no
             "that were too rare or too long for a rule, or had a * in them "
             f"({counted(round(draft.without_rule), 'span')})."
         )
-        settings.append(_signed(comment, [limit]) + "\nper: name" * ("per" not in own.keys))
+        settings.append(_with_checksum(comment, [limit]) + "\nper: name" * ("per" not in own.keys))
     if "shared" not in own.keys and (rules or not own.has_default):
         comment = _comment(
             "With OTEL_PYTHON_PARTIAL_REDIS set, all processes of a service share each limit. "
             "Without Redis, each process has the whole limit."
         )
-        settings.append(_signed(comment, [f"shared: {PER_SERVICE}"]))
+        settings.append(_with_checksum(comment, [f"shared: {PER_SERVICE}"]))
     if not boosts_of(own.policy):
         boost = f"boost: [{{status: error, limit: {per_second(budget / 10)}}}]"
         settings.append(f"# To keep failures too:\n# {boost}")
@@ -79,10 +79,10 @@ def _rule(rule: DraftRule) -> str:
         lines += ["    name:", *(f"      - {_quoted(name)}" for name in rule.names)]
     lines += [f"  probability: {_fraction(rule.probability)}", f"  limit: {per_second(rule.limit)}"]
     kept = per_second(rule.traffic * rule.probability)
-    return _signed(f"# keeps {kept} of {per_second(rule.traffic)}", lines)
+    return _with_checksum(f"# keeps {kept} of {per_second(rule.traffic)}", lines)
 
 
-def _signed(comment: str, lines: list[str]) -> str:
+def _with_checksum(comment: str, lines: list[str]) -> str:
     body = "\n".join(lines)
     return f"{comment} [{checksum(body)}]\n{body}"
 

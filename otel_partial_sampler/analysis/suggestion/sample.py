@@ -1,4 +1,4 @@
-"""The traffic that sampled spans stand for. It reads them as `estimate` does, and warns alike."""
+"""The traffic that sampled spans stand for, read as `estimate` reads them, with its warnings."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
@@ -24,7 +24,7 @@ from ..result import FEW_TRACES
 from ..simulation.capture import NONE_IN_RANGE, seconds_of
 from ..traces.chains import NONE
 from ..traces.trace_batch import TraceBatch
-from .own_rules import attributes_read, can_tell, rule_in_sample
+from .own_rules import attributes_read, can_evaluate, rule_in_sample
 from .result import SampleSize
 from .traffic import Counted, Key, Traffic, codes_of
 
@@ -40,7 +40,7 @@ class Sample(NamedTuple):
 
 
 def rules_to_follow(policy: Policy) -> list[Rule]:
-    return [rule for rule in policy.rules if can_tell(rule, is_sample=True)]
+    return [rule for rule in policy.rules if can_evaluate(rule, is_sample=True)]
 
 
 def read_sample(
@@ -74,7 +74,13 @@ def read_sample(
         skipped=spans.input.skipped,
     )
     warnings = [*spans.warnings, *summary.callers.warnings(graph), *_warnings(traffic)]
-    return Sample(traffic, size, warnings, rules, boosted * bool(boosts_of(policy)))
+    return Sample(
+        traffic,
+        input=size,
+        warnings=warnings,
+        rules=rules,
+        boosted=boosted * bool(boosts_of(policy)),
+    )
 
 
 class _Columns:
@@ -140,12 +146,18 @@ class _Columns:
         seconds = seconds_of(end, end[by_segment[run_starts(seen.segment[by_segment])]])
         start = (start - start.min()) / SECOND
         traffic = Traffic(
-            keys, seen, Counted(edges, *calls), start, failed, seconds, is_sample=True
+            keys=keys,
+            spans=seen,
+            calls=Counted(edges, *calls),
+            start=start,
+            failed=failed,
+            seconds=seconds,
+            is_sample=True,
         )
         return traffic, boosted[order]
 
     def _code(self, kind: str, groups: Groups) -> Array:
-        """Numbers the groups that occur, alike in all tables."""
+        """Numbers the groups that occur. A group has the same number in every batch."""
         known: dict[Hashable, int] = self._codes[kind]
         present, code = np.unique(groups.code, return_inverse=True)
         places = [known.setdefault(groups.labels[group], len(known)) for group in present.tolist()]

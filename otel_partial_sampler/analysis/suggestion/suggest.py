@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil, log2
+from operator import itemgetter
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,11 +24,11 @@ from ..simulation.replay import Replay, replay
 from ..simulation.result import Simulation
 from ..sources import Location, SpanReader
 from ..sources.files.paths import STDIN
-from .allocation import aim_of, choose, equal_share, find_targets
+from .allocation import choose, equal_share, find_targets, objective_of
 from .drafting import draft
 from .forecast import forecast, spans_kept, under_quota
 from .own_parts import NO_PARTS, OwnParts
-from .own_rules import attributes_read, can_tell, decided_in_capture
+from .own_rules import attributes_read, can_evaluate, decided_in_capture
 from .policy_file import per_second, policy_file
 from .result import Forecast, Suggestion
 from .sample import Sample, read_sample, rules_to_follow
@@ -41,7 +42,7 @@ _NEXT_TO_NOTHING = 1e-9  # of the budget
 _SHORT_CAPTURE = "the capture is too short or too uneven for limits this low to settle"
 _THIN_SAMPLE = "the sample has too few traces of some operations to plan more closely"
 
-_Trial = TypeVar("_Trial")
+_Result = TypeVar("_Result")
 
 
 class Budget(NamedTuple):
@@ -67,11 +68,24 @@ class _Candidate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Fit(Generic[_Trial]):
+class _Trial(Generic[_Result]):
+    """A candidate's policy, and what it does to the traffic."""
+
     text: str
-    result: _Trial
-    plain_text: str
-    plain_result: _Trial
+    spans_kept: float
+    result: _Result
+
+
+class _Probabilities(NamedTuple):
+    by_key: Array
+    boosted: Array | float
+    """What a boost gave each sampled span, or 0."""
+
+
+@dataclass(frozen=True)
+class _Fit(Generic[_Result]):
+    suggested: _Trial[_Result]
+    fair_share: _Trial[_Result]
     own_spans: float
     """What the user's parts keep on their own."""
     most_spans: float
@@ -82,6 +96,7 @@ class _Fit(Generic[_Trial]):
 def suggest(
     locations: Sequence[Location],
     budget: Budget,
+    *,
     times: TimeRange = ALL_TIME,
     assume_probability: float | str | None = None,
     strict: bool = False,
@@ -92,7 +107,14 @@ def suggest(
     wanted = Wanted(attributes_read(rules_to_follow(own.policy)))
     if assume_probability is None:
         try:
-            with open_capture(locations, strict, progress, times, True, wanted) as capture:
+            with open_capture(
+                locations,
+                strict=strict,
+                progress=progress,
+                times=times,
+                refuse_attribute_weights=True,
+                wanted=wanted,
+            ) as capture:
                 return from_capture(capture, budget, own, progress)
         except AlreadySampled as sampled:
             if any(map(_is_pipe, locations)):
@@ -105,16 +127,16 @@ def suggest(
 
 
 def from_capture(capture: Capture, budget: Budget, own: OwnParts, progress: Progress) -> Suggestion:
-    def trial(candidate: _Candidate) -> tuple[float, Replay]:
+    def trial(candidate: _Candidate) -> _Trial[Replay]:
         policy = parse_file(candidate.text.encode(), "the suggested policy")
         result = replay(capture, [policy] * len(capture.services), _SEED, progress)
-        return float(result.probability.sum()), result
+        return _Trial(candidate.text, float(result.probability.sum()), result)
 
     has_stamps = own.policy.trust_callers and own.policy.send_stamp
     traffic = traffic_of(capture, decided_in_capture(capture, own.policy), has_stamps)
     traffic = replace(traffic, pools_services=own.pools_services)
     fit = _fit(traffic, budget, own, trial)
-    ours, plain = compare(capture, fit.result), compare(capture, fit.plain_result)
+    ours, plain = compare(capture, fit.suggested.result), compare(capture, fit.fair_share.result)
     warnings = [*ours.warnings, *_warnings(traffic, budget, fit, ours)]
     if ours.policy.complete_traces < budget.complete * (1 - _FAR_OFF):
         warnings.append(
@@ -122,7 +144,15 @@ def from_capture(capture: Capture, budget: Budget, own: OwnParts, progress: Prog
             "traces are cut into segments, and limits lower probabilities in bursts"
         )
     allowed = budget.per_second(traffic)
-    return Suggestion(allowed, fit.text, ours, fit.plain_text, plain, warnings, False, fit.note)
+    return Suggestion(
+        budget=allowed,
+        policy_file=fit.suggested.text,
+        suggested=ours,
+        fair_share_policy=fit.fair_share.text,
+        fair_share=plain,
+        warnings=warnings,
+        note=fit.note,
+    )
 
 
 def from_sample(sample: Sample, budget: Budget, own: OwnParts) -> Suggestion:
@@ -130,7 +160,7 @@ def from_sample(sample: Sample, budget: Budget, own: OwnParts) -> Suggestion:
     pooled = replace(traffic, pools_services=own.pools_services)
     own_rule = np.array([key.own_rule for key in traffic.keys])
 
-    def trial(candidate: _Candidate) -> tuple[float, tuple[Array, Array | float]]:
+    def trial(candidate: _Candidate) -> _Trial[_Probabilities]:
         default: Quota = Quota(limit=candidate.limit, per="name")
         probability = np.full(len(own_rule), np.nan)
         boosted: Array | float = 0.0
@@ -142,26 +172,36 @@ def from_sample(sample: Sample, budget: Budget, own: OwnParts) -> Suggestion:
                 probability[own_rule == place] = under_quota(sharing, rule, own_rule == place)
         rest = np.isnan(probability)
         probability[rest] = under_quota(sharing, default, rest)
-        return float(spans_kept(traffic, probability, boosted).sum()), (probability, boosted)
+        kept = float(spans_kept(traffic, probability, boosted).sum())
+        return _Trial(candidate.text, kept, _Probabilities(probability, boosted))
 
     fit = _fit(pooled, budget, own, trial)
-    ours, plain = forecast(sample, *fit.result), forecast(sample, *fit.plain_result)
+    ours, plain = forecast(sample, *fit.suggested.result), forecast(sample, *fit.fair_share.result)
     warnings = [*sample.warnings, *_warnings(traffic, budget, fit, ours)]
     if budget.complete and (traffic.spans.segment != traffic.spans.trace).any():
         warnings.append("--complete does not hold for long traces, which are cut into segments")
     allowed = budget.per_second(traffic)
-    return Suggestion(allowed, fit.text, ours, fit.plain_text, plain, warnings, True, fit.note)
+    return Suggestion(
+        budget=allowed,
+        policy_file=fit.suggested.text,
+        suggested=ours,
+        fair_share_policy=fit.fair_share.text,
+        fair_share=plain,
+        warnings=warnings,
+        estimated=True,
+        note=fit.note,
+    )
 
 
 def _fit(
     traffic: Traffic,
     budget: Budget,
     own: OwnParts,
-    trial: Callable[[_Candidate], tuple[float, _Trial]],
-) -> _Fit[_Trial]:
+    trial: Callable[[_Candidate], _Trial[_Result]],
+) -> _Fit[_Result]:
     """The suggested policy and the fair share, each with the result of its trial.
 
-    Limits keep less than planned in quiet times and more as they start, which only a trial tells.
+    Limits keep less than planned in quiet times and more as they start, which only a trial shows.
     """
     to_fit, seconds = traffic.to_fit(), traffic.seconds
     if not to_fit.total:
@@ -169,11 +209,11 @@ def _fit(
     allowed = budget.per_second(traffic) * seconds
     floor = _floor(to_fit, budget.complete, allowed / seconds)
     targets = find_targets(to_fit)
-    aim = aim_of(to_fit, targets)
+    objective = objective_of(to_fit, targets)
     by_service = np.bincount(traffic.services()[0], traffic.spans_by_key()).tolist()
 
     def suggested(spans: float, share: float, floor: float, total: float, note: str) -> _Candidate:
-        probabilities, margin = choose(aim, targets, spans, floor)
+        probabilities, margin = choose(objective, targets, spans, floor)
         drafted = draft(to_fit, targets, probabilities, budget=share / seconds, floor=floor)
         text = policy_file(drafted, total / seconds, traffic, own, note)
         if len(text.encode()) > MAX_FILE_SIZE:
@@ -186,31 +226,42 @@ def _fit(
 
     def closest(
         policy_for: Callable[[float], _Candidate], planned: float, wanted: float, fixed: float
-    ) -> tuple[str, _Trial]:
+    ) -> _Trial[_Result]:
         """`wanted` includes the `fixed` spans, which are kept whatever is planned."""
-        tries = []
+        tries: list[tuple[float, _Trial[_Result]]] = []
         for _ in range(_MOST_TRIES):
             candidate = policy_for(planned)
-            kept, result = trial(candidate)
-            kept += candidate.margin
-            tries.append((abs(kept / wanted - 1), candidate.text, result))
-            if tries[-1][0] <= _CLOSE_ENOUGH or not fixed < min(kept, wanted):
+            tried = trial(candidate)
+            kept = tried.spans_kept + candidate.margin
+            miss = abs(kept / wanted - 1)
+            tries.append((miss, tried))
+            if miss <= _CLOSE_ENOUGH or not fixed < min(kept, wanted):
                 break
             planned *= (wanted - fixed) / (kept - fixed)
-        return min(tries, key=lambda tried: tried[0])[1:]
+        _, best = min(tries, key=itemgetter(0))
+        return best
 
     little = allowed * _NEXT_TO_NOTHING
-    own_spans = trial(suggested(little, little, 0.0, little, ""))[0] if own.spend else 0.0
+    own_spans = 0.0
+    if own.keep_spans:
+        own_spans = trial(
+            suggested(little, share=little, floor=0.0, total=little, note="")
+        ).spans_kept
     share = max(allowed - own_spans, allowed * _LEAST_SHARE)
     most = min(to_fit.total + own_spans, traffic.total)
     wanted, note = min(own_spans + share, most), _note(own, own_spans, traffic)
-    ours = closest(lambda n: suggested(n, share, floor, wanted, note), share, wanted, own_spans)
-    plain = closest(fair_share, allowed, min(allowed, traffic.total), 0.0)
-    return _Fit(*ours, *plain, own_spans, most, note)
+    ours = closest(
+        lambda n: suggested(n, share=share, floor=floor, total=wanted, note=note),
+        planned=share,
+        wanted=wanted,
+        fixed=own_spans,
+    )
+    plain = closest(fair_share, planned=allowed, wanted=min(allowed, traffic.total), fixed=0.0)
+    return _Fit(suggested=ours, fair_share=plain, own_spans=own_spans, most_spans=most, note=note)
 
 
 def _note(own: OwnParts, own_spans: float, traffic: Traffic) -> str:
-    if not own.spend:
+    if not own.keep_spans:
         return ""
     rate = per_second(own_spans / traffic.seconds) if own_spans >= 1 else "next to nothing"
     note = f"On their own, the parts that you wrote keep {rate}, which counts against the budget."
@@ -222,7 +273,7 @@ def _note(own: OwnParts, own_spans: float, traffic: Traffic) -> str:
     if is_sample and boosts_of(policy):
         note += " Boosts count for what they kept in the sample."
     unknown = [
-        f"rules[{n}]" for n, rule in enumerate(policy.rules) if not can_tell(rule, is_sample)
+        f"rules[{n}]" for n, rule in enumerate(policy.rules) if not can_evaluate(rule, is_sample)
     ]
     unknown += ["`whole`"] * bool(is_sample and policy.whole)
     if unknown:
@@ -231,7 +282,10 @@ def _note(own: OwnParts, own_spans: float, traffic: Traffic) -> str:
 
 
 def _floor(traffic: Traffic, complete: float, allowed: float) -> float:
-    """A power of 1/2, because services that mix two of them do not draw alike."""
+    """The least probability for `--complete`, rounded up to a power of 1/2.
+
+    Services round any other at random, each on its own, which would break up more traces.
+    """
     if not complete:
         return 0.0
     floor = 2.0 ** ceil(log2(complete))
@@ -245,7 +299,7 @@ def _floor(traffic: Traffic, complete: float, allowed: float) -> float:
 
 
 def _warnings(
-    traffic: Traffic, budget: Budget, fit: _Fit[_Trial], result: Simulation | Forecast
+    traffic: Traffic, budget: Budget, fit: _Fit[_Result], result: Simulation | Forecast
 ) -> Iterator[str]:
     allowed = budget.per_second(traffic) * traffic.seconds
     if allowed >= fit.most_spans:

@@ -23,6 +23,14 @@ class Key(NamedTuple):
     own_rule: int = NONE
     """The user's rule that decides these spans, if one does. In a capture, 0 stands for any."""
 
+    @property
+    def operation(self) -> tuple[str, str]:
+        return self.service, self.name
+
+    @property
+    def matched_texts(self) -> tuple[str, str, str]:
+        return self.service, self.name, self.caller
+
 
 class Counted(NamedTuple):
     """Spans by operation, or calls by edge, in columns."""
@@ -76,8 +84,8 @@ class Traffic:
         """Each key's place in the list."""
         return codes_of([key.service for key in self.keys])
 
-    def sharers(self) -> Array:
-        """A number for each key, which is the same where their services share the limits."""
+    def limit_groups(self) -> Array:
+        """A number for each key. Keys with the same number share their limits."""
         return np.zeros(len(self.keys), np.intp) if self.pools_services else self.services()[0]
 
     def operations(self) -> Array:
@@ -111,11 +119,11 @@ def traffic_of(capture: Capture, decided: Array, has_stamps: bool) -> Traffic:
     edges = [{"from": names[e // len(names)], "to": names[e % len(names)]} for e in pairs.tolist()]
     columns = key, np.where(called & (not has_stamps), key[parent], key), trace, trace, weight
     return Traffic(
-        keys,
-        Counted(operations, capture.operation, *columns),
-        Counted(edges, edge, *(column[called] for column in columns)),
-        capture.tree.start / SECOND,
-        capture.traces.numbers("status") == ERROR,
-        capture.input.seconds,
+        keys=keys,
+        spans=Counted(operations, capture.operation, *columns),
+        calls=Counted(edges, edge, *(column[called] for column in columns)),
+        start=capture.tree.start / SECOND,
+        failed=capture.traces.numbers("status") == ERROR,
+        seconds=capture.input.seconds,
         is_sample=False,
     )

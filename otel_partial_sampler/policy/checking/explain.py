@@ -287,9 +287,9 @@ def _boost(boost: Boost) -> str:
     kept_along, unit = _KEPT_ALONG[boost.keep], _unit(boost)
     if isinstance(boost, Unusual) and boost.each and boost.limit:
         return (
-            f"Spans that fail or take twice their name's median, with their {kept_along}: keep about "
-            f"{_rate(boost.each)} of each name, error type and degree of slowness, and all of a "
-            f"rarer one, up to {_rate(boost.limit, unit)} in all."
+            f"Spans that fail or take twice their name's median, with their {kept_along}: keep "
+            f"about {_rate(boost.each)} of each name, error type and degree of slowness, and all "
+            f"of a rarer one, up to {_rate(boost.limit, unit)} in all."
         )
     conditions = [f"end with status {boost.status}"] if boost.status else []
     if boost.slower_than is not None:

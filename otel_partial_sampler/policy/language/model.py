@@ -132,7 +132,7 @@ class Policy(Quota):
     whole: float | None = None
     """Whole traces per second of each entry operation. 0 turns off a preset's."""
     unusual: float | None = None
-    """Spans per second of each failing or slow outcome of each operation. 0 turns off a preset's."""
+    """Spans per second of each failing or slow outcome per operation. 0 turns off a preset's."""
     keep: Keep | None = None
     """What `unusual`, and a preset's boost of errors, keep along with a span."""
     preset: Literal["auto"] | None = None

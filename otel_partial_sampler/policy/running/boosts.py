@@ -1,4 +1,4 @@
-"""A policy's boosts, made ready to run: their conditions, and which spans must be recorded for them.
+"""A policy's boosts, made ready to run: their conditions, and the spans to record for them.
 
 A span's name and attributes can change until it ends. Only its kind and its parent cannot, so they
 alone show at its start that no boost can apply to it.
@@ -6,6 +6,7 @@ alone show at its start that no boost can apply to it.
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple, get_args
 
 from opentelemetry.trace import SpanKind, StatusCode
@@ -48,11 +49,7 @@ class ChargedTraces:
     ) -> float:
         """Calls `charge`, unless the trace was already charged for an outcome at least as rare."""
         earlier = self._charges.get(trace)
-        if (
-            earlier is not None
-            and earlier.requests_left > 0
-            and each_probability <= earlier.each_probability
-        ):
+        if earlier and earlier.requests_left > 0 and each_probability <= earlier.each_probability:
             earlier.requests_left -= 1
             return earlier.probability
         if len(self._charges) >= _MAX_CHARGED_TRACES:
@@ -84,11 +81,10 @@ class ReadyBoost(NamedTuple):
 
 def ready_boost(boost: Boost, branch: Branch, clock: Clock) -> ReadyBoost:
     slower_than = boost.slower_than
+    nanoseconds = -inf if slower_than is None else round(slower_than.total_seconds() * 1e9)
     return ReadyBoost(
         status=StatusCode[boost.status.upper()] if boost.status else None,
-        slower_than=float("-inf")
-        if slower_than is None
-        else round(slower_than.total_seconds() * 1e9),
+        slower_than=nanoseconds,
         exception=boost.exception,
         matcher=Matcher(boost.match) if boost.match else None,
         keeps_request=boost.keep != "path",

@@ -35,8 +35,8 @@ class Branch:
         self._log = log
         self.keys = keys_of(quota)
         self._key = key_reader(self.keys)
-        # Processes share a limit only if it has the same value: a backlog is in seconds, so one from
-        # 1/h would stop 500/s for hours. Likewise, they share counts only of the same keys.
+        # Processes share a limit only if it has the same value: a backlog is in seconds, so one
+        # from 1/h would stop 500/s for hours. Likewise, they share counts only of the same keys.
         keys = f"{crc32(repr(self.keys).encode()):08x}"
         self.limit = self.shares = self.each = None
         if quota.limit:

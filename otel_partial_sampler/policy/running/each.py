@@ -23,7 +23,7 @@ from .limit import ALMOST_ONE, Clock
 _FULL_ALLOWANCE = 20.0
 """In spans. Counts fade by a factor of e in the time in which `each` grants as many."""
 _LEAST_ALLOWANCE = 2.0
-"""Of a new key's burst, we keep about this many spans each time that its count grows by a factor of e.
+"""Of a new key's burst, we keep about this many spans whenever its count grows by a factor of e.
 With fewer, most samples would hold nothing of its later part, and their intervals would miss it."""
 _LEAST_EXTRA_ALLOWANCE = 1.0
 """The same for `whole` and `unusual`. A key's first span is still kept, and the later part of its
@@ -44,26 +44,21 @@ def memory_of(per_second: float) -> float:
 
 
 class _CachedProbability:
-    """A key's latest probability, and the spans that have yet to be added to its count."""
+    """A key's latest probability, and the spans not yet added to its count: fewer than `most`."""
 
-    __slots__ = ("expires_at", "computed_at", "most", "probability", "spans")
+    __slots__ = ("computed_at", "expires_at", "most", "probability", "spans")
 
     def __init__(
         self, probability: float, most: float, computed_at: float, expires_at: float
     ) -> None:
-        self.probability, self.most, self.computed_at, self.expires_at, self.spans = (
-            probability,
-            most,
-            computed_at,
-            expires_at,
-            0.0,
-        )
+        self.probability, self.most, self.spans = probability, most, 0.0
+        self.computed_at, self.expires_at = computed_at, expires_at
 
 
 class Each:
     """Takes no lock. A race can lose spans from a count, which cannot bias an estimate."""
 
-    __slots__ = ("_clock", "_full", "_least", "_cache", "counts")
+    __slots__ = ("_cache", "_clock", "_full", "_least", "counts")
 
     def __init__(
         self, per_second: float, clock: Clock, counts: Counts, is_extra: bool = False

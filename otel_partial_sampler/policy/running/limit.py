@@ -22,7 +22,7 @@ _EMPTY_AT, _LAST_READ, LIMIT_CELLS = range(3)
 TINY = 2.0**-56
 ALMOST_ONE = 1 - 2.0**-32
 """The probability of the last span before sampling sets in, whose tracestate then says that it
-was rounded up. Without that sign, a sample in which all later spans were dropped would look exact."""
+was rounded up. Without that, a sample in which all later spans were dropped would look exact."""
 
 
 class Limit:

@@ -10,7 +10,7 @@ from collections.abc import MutableSequence
 from typing import cast
 
 _MAX_FILES = 1000
-"""One process creates at most so many. A policy whose limits keep changing must not fill the folder."""
+"""The most that one process creates, so that ever-changing limits cannot fill the folder."""
 
 _created: set[str] = set()
 

@@ -9,7 +9,7 @@ from ..base import JsonFormat
 from ..records import Json, Record
 from . import otel_traces
 
-_TELLING_COLUMNS = {"SpanId", "ParentSpanId", "SpanName", "SpanKind", "Duration"}
+_TYPICAL_COLUMNS = {"SpanId", "ParentSpanId", "SpanName", "SpanKind", "Duration"}
 _WITHOUT_ZONE = re.compile(r"[-0-9]{10}[T ][0-9:.,]+")
 _SECONDS = re.compile(r"([0-9]{1,10})(?:\.([0-9]{1,9}))?")
 
@@ -31,21 +31,21 @@ def reported_loss(document: Json) -> str | None:
 
 def lacks_zone(document: Json) -> bool:
     """By default ClickHouse prints times in the server's zone, and does not name it."""
-    row = (
-        document if _is_row(document) else (fields.objects(document.get("data"), "data") or [{}])[0]
-    )
-    time = row.get("Timestamp")
+    time = (_rows(document) or [{}])[0].get("Timestamp")
     return isinstance(time, str) and bool(_WITHOUT_ZONE.fullmatch(time))
 
 
 def records(document: Json) -> Iterator[Record]:
-    rows = [document] if _is_row(document) else fields.objects(document.get("data"), "data")
-    return otel_traces.records_of_rows(map(_with_nanoseconds, rows))
+    return otel_traces.records_of_rows(map(_with_nanoseconds, _rows(document)))
+
+
+def _rows(document: Json) -> list[Json]:
+    return [document] if _is_row(document) else fields.objects(document.get("data"), "data")
 
 
 def _is_row(value: Any) -> bool:
-    """A log may have a span's id and name. A row that lacks a column is told so."""
-    return isinstance(value, dict) and len(value.keys() & _TELLING_COLUMNS) >= 4
+    """Four columns suffice, so a row without the fifth gets an error. A log may have two."""
+    return isinstance(value, dict) and len(value.keys() & _TYPICAL_COLUMNS) >= 4
 
 
 @fields.naming_the_span("TraceId", "SpanId", "SpanName")

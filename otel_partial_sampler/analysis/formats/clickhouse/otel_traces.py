@@ -76,7 +76,7 @@ def simplified(rows: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def _validate(column: pa.Array) -> None:
-    """Nothing else checks that a file's strings are UTF-8. ASCII is told in a fifth of the time."""
+    """Nothing else checks that a file's strings are UTF-8. Checking for ASCII is 5 times faster."""
     if column.type == pa.string() and len(column):
         column.view(pa.binary()).validate(full=True)
         if text_bytes(column)[0].max(initial=0) < 0x80:
@@ -120,12 +120,12 @@ def records(rows: pa.RecordBatch) -> Iterator[Record]:
 
 def records_of_rows(rows: Iterable[Json]) -> Iterator[Record]:
     """Their times are in nanoseconds."""
-    shared: dict[str, tuple[Json, Json]] = {}
+    by_origin: dict[str, tuple[Json, Json]] = {}
     for row in rows:
         origin = [row.get(name) for name in _ORIGIN]
-        if (key := repr(origin)) not in shared:
-            shared[key] = _resource_and_scope(*origin)
-        yield Record(*shared[key], _span(row))
+        if (key := repr(origin)) not in by_origin:
+            by_origin[key] = _resource_and_scope(*origin)
+        yield Record(*by_origin[key], _span(row))
 
 
 def _resource_and_scope(
@@ -142,12 +142,12 @@ def _resource_and_scope(
 def _span(row: Json) -> Json:
     start = fields.integer(row["Timestamp"], "Timestamp")
     return fields.span(
-        fields.required_id(_unpadded(row["TraceId"]), TRACE_ID_DIGITS, "TraceId"),
-        fields.required_id(_unpadded(row["SpanId"]), SPAN_ID_DIGITS, "SpanId"),
-        text(row["SpanName"], "SpanName"),
-        fields.enum(row["SpanKind"], fields.KIND_SPELLINGS, "SpanKind"),
-        start,
-        fields.end_time(start, row["Duration"], 1, "Duration"),
+        trace_id=fields.required_id(_unpadded(row["TraceId"]), TRACE_ID_DIGITS, "TraceId"),
+        span_id=fields.required_id(_unpadded(row["SpanId"]), SPAN_ID_DIGITS, "SpanId"),
+        name=text(row["SpanName"], "SpanName"),
+        kind=fields.enum(row["SpanKind"], fields.KIND_SPELLINGS, "SpanKind"),
+        start=start,
+        end=fields.end_time(start, row["Duration"], 1, "Duration"),
         parentSpanId=_optional_id(row["ParentSpanId"], SPAN_ID_DIGITS, "ParentSpanId"),
         traceState=text(row.get("TraceState"), "TraceState"),
         status=filled(

@@ -77,7 +77,7 @@ def _tracestates(rows: pa.RecordBatch) -> pa.Array:
     if not may_have_weights(rows):
         return states
 
-    def weighing(name: str) -> list[dict[str, str]]:
+    def weight_attributes(name: str) -> list[dict[str, str]]:
         found: list[dict[str, str]] = [{} for _ in range(len(rows))]
         for key in WEIGHT_ATTRIBUTES if name in names else ():
             values = pc.map_lookup(rows[name], pa.scalar(key), "last")
@@ -88,19 +88,19 @@ def _tracestates(rows: pa.RecordBatch) -> pa.Array:
                     own[key] = value
         return found
 
-    weights = map(weight_in, *map(weighing, otel_traces.ATTRIBUTES))
+    weights = map(weight_in, *map(weight_attributes, otel_traces.ATTRIBUTES))
     return pa.array(map(with_weight, states.to_pylist(), weights), pa.string())
 
 
 def _failures(rows: pa.RecordBatch) -> pa.Array:
     """Only the rows with a status message or an event take the plain path."""
-    tells = pa.repeat(False, len(rows))
+    has_details = pa.repeat(False, len(rows))
     for name in {"StatusMessage", "Events", "Events.Name"}.intersection(rows.schema.names):
         length = pc.binary_length if name == "StatusMessage" else pc.list_value_length
-        tells = pc.or_(tells, pc.greater(length(rows[name]), 0).fill_null(False))
-    found = [failure_of(record.span) for record in otel_traces.records(rows.filter(tells))]
+        has_details = pc.or_(has_details, pc.greater(length(rows[name]), 0).fill_null(False))
+    found = [failure_of(record.span) for record in otel_traces.records(rows.filter(has_details))]
     return pc.replace_with_mask(
-        pa.nulls(len(rows), pa.string()), tells, pa.array(found, pa.string())
+        pa.nulls(len(rows), pa.string()), has_details, pa.array(found, pa.string())
     )
 
 

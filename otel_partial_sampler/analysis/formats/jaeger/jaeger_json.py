@@ -81,12 +81,12 @@ def _span(span: Json, tags: Json) -> Json:
         code = ERROR
         del tags["error"]
     return fields.span(
-        trace_id,
-        fields.required_id(span.get("spanID"), SPAN_ID_DIGITS, "spanID"),
-        text(span.get("operationName"), "operationName"),
-        kind,
-        start,
-        fields.end_time(start, span.get("duration"), 1000, "duration"),
+        trace_id=trace_id,
+        span_id=fields.required_id(span.get("spanID"), SPAN_ID_DIGITS, "spanID"),
+        name=text(span.get("operationName"), "operationName"),
+        kind=kind,
+        start=start,
+        end=fields.end_time(start, span.get("duration"), 1000, "duration"),
         parentSpanId=parent_id,
         traceState=text(tags.pop("w3c.tracestate", None), "w3c.tracestate"),
         status=filled(code=code, message=take_otel(tags, "status_description")),

@@ -35,7 +35,7 @@ class Dialect(NamedTuple):
     """Where the two forms differ."""
 
     as_hex: Callable[[list[Any]], list[str]]
-    mend_id: Callable[[str, int, str], str]
+    normalize_id: Callable[[str, int, str], str]
     """Takes an id that is not canonical, as `fields.optional_id` does."""
     attributes: Callable[[list[Any], set[str] | None], Iterable[tuple[int, str, Any]]]
     """The row, key and plain value of the spans' attributes: at least those with these keys."""
@@ -96,7 +96,7 @@ def _ids(values: list[Any], digits: int, dialect: Dialect, *, required: bool) ->
     canonical = (b"x" * digits + b"\x00") * len(present)
     if filled.translate(_ID_SHAPE) == canonical and b"0" * digits not in data:
         return data
-    ids = [dialect.mend_id(spelling, digits, "an id") for spelling in ids]
+    ids = [dialect.normalize_id(spelling, digits, "an id") for spelling in ids]
     if required and not all(ids):
         raise NeedsPlainPath("an id is missing")
     return _strings(ids)
@@ -161,12 +161,12 @@ def _failure(span: Any, dialect: Dialect) -> str | None:
     return format_failure(span.status.message, found if last else None)
 
 
-def remembered(read: Callable[[bytes], _T]) -> Callable[[bytes], _T]:
-    """Resources and attributes repeat, so each short one has to be read only once in a while."""
-    return _Memory(read).__getitem__
+def cached(read: Callable[[bytes], _T]) -> Callable[[bytes], _T]:
+    """Resources and attributes repeat, so this keeps up to 4,096 results for short inputs."""
+    return _Cache(read).__getitem__
 
 
-class _Memory(dict[bytes, _T]):
+class _Cache(dict[bytes, _T]):
     def __init__(self, read: Callable[[bytes], _T]) -> None:
         self._read = read
 

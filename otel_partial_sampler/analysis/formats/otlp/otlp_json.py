@@ -63,12 +63,12 @@ def _unwrapped(document: Json) -> Json:
 def _span(span: Json) -> Json:
     status = _member(span, "status")
     return fields.span(
-        fields.required_id(span.get("traceId"), TRACE_ID_DIGITS, "traceId"),
-        fields.required_id(span.get("spanId"), SPAN_ID_DIGITS, "spanId"),
-        text(span.get("name"), "name"),
-        fields.enum(span.get("kind"), fields.KIND_SPELLINGS, "kind"),
-        integer(span.get("startTimeUnixNano"), "startTimeUnixNano"),
-        integer(span.get("endTimeUnixNano"), "endTimeUnixNano"),
+        trace_id=fields.required_id(span.get("traceId"), TRACE_ID_DIGITS, "traceId"),
+        span_id=fields.required_id(span.get("spanId"), SPAN_ID_DIGITS, "spanId"),
+        name=text(span.get("name"), "name"),
+        kind=fields.enum(span.get("kind"), fields.KIND_SPELLINGS, "kind"),
+        start=integer(span.get("startTimeUnixNano"), "startTimeUnixNano"),
+        end=integer(span.get("endTimeUnixNano"), "endTimeUnixNano"),
         parentSpanId=fields.optional_id(span.get("parentSpanId"), SPAN_ID_DIGITS, "parentSpanId"),
         traceState=text(span.get("traceState"), "traceState"),
         flags=integer(span.get("flags"), "flags"),

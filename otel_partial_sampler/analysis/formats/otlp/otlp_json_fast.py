@@ -23,7 +23,7 @@ from ..limits import NOT_UTF8, TOO_DEEP, Malformed
 from ..records import Json, Record, plain_attributes, plain_value
 from ..weights import begins_with_weights
 from . import otlp_json
-from .columns import Dialect, pack, remembered
+from .columns import Dialect, cached, pack
 
 _NULL = Raw(b"null")
 _PLAIN_STRING = re.compile(rb'\{"stringValue": ?"([ !#-\[\]-~]*)"\}')  # ASCII, without escapes
@@ -147,12 +147,12 @@ def _attributes(spans: list[Any], keys: set[str] | None) -> list[tuple[int, str,
     ]
 
 
-@remembered
+@cached
 def _resource(data: bytes) -> Json:
     return plain_attributes(otlp_json.resource_of(_parsed(data)).get("attributes", ()))
 
 
-@remembered
+@cached
 def _value(data: bytes) -> Any:
     # URLs and queries seldom repeat, and this reads one in a quarter of the time.
     if plain := _PLAIN_STRING.fullmatch(data):
@@ -160,7 +160,7 @@ def _value(data: bytes) -> Any:
     return plain_value(otlp_json.value_of(_parsed(data), 0))
 
 
-_DIALECT = Dialect(as_hex=lambda ids: ids, mend_id=fields.optional_id, attributes=_attributes)
+_DIALECT = Dialect(as_hex=lambda ids: ids, normalize_id=fields.optional_id, attributes=_attributes)
 
 
 FORMAT = JsonFormat(

@@ -19,7 +19,7 @@ from ..fields import SPAN_ID_DIGITS, TRACE_ID_DIGITS, filled
 from ..limits import MAX_NESTING, Malformed
 from ..records import Json, Record, plain_attributes, plain_value
 from ..weights import begins_with_weights
-from .columns import Dialect, pack, remembered
+from .columns import Dialect, cached, pack
 
 _UNPARSABLE = f"cannot parse protobuf: it is damaged, no OTLP, or nested over {MAX_NESTING} deep"
 
@@ -113,12 +113,12 @@ def _span(span: Any) -> Json:
         raise Malformed(f"the span {span.name[:60]!r} has no {'span' if trace_id else 'trace'} id")
     status = span.status
     return fields.span(
-        trace_id,
-        span_id,
-        span.name,
-        fields.enum(span.kind, fields.KIND_SPELLINGS, "kind"),
-        fields.integer(span.start_time_unix_nano, "start_time_unix_nano"),
-        fields.integer(span.end_time_unix_nano, "end_time_unix_nano"),
+        trace_id=trace_id,
+        span_id=span_id,
+        name=span.name,
+        kind=fields.enum(span.kind, fields.KIND_SPELLINGS, "kind"),
+        start=fields.integer(span.start_time_unix_nano, "start_time_unix_nano"),
+        end=fields.integer(span.end_time_unix_nano, "end_time_unix_nano"),
         parentSpanId=_id(span.parent_span_id.hex(), SPAN_ID_DIGITS, "parent_span_id"),
         traceState=span.trace_state,
         flags=span.flags,
@@ -156,7 +156,7 @@ def _attributes(owner: Any) -> Json:
     return {"attributes": pairs, "droppedAttributesCount": owner.dropped_attributes_count}
 
 
-@remembered
+@cached
 def _attribute(data: bytes) -> Json:
     try:
         return _pair(common_pb2.KeyValue.FromString(data), 0)

@@ -22,12 +22,12 @@ def matches(document: Json) -> bool:
 def records(document: Json) -> list[Record]:
     context, status = document["context"], mapping(document.get("status"), "status")
     span = fields.span(
-        fields.required_id(_hex(context.get("trace_id")), TRACE_ID_DIGITS, "trace_id"),
-        fields.required_id(_hex(context.get("span_id")), SPAN_ID_DIGITS, "span_id"),
-        text(document.get("name"), "name"),
-        fields.enum(document["kind"], fields.KIND_SPELLINGS, "kind"),
-        date_time(document.get("start_time"), "start_time"),
-        date_time(document.get("end_time"), "end_time"),
+        trace_id=fields.required_id(_hex(context.get("trace_id")), TRACE_ID_DIGITS, "trace_id"),
+        span_id=fields.required_id(_hex(context.get("span_id")), SPAN_ID_DIGITS, "span_id"),
+        name=text(document.get("name"), "name"),
+        kind=fields.enum(document["kind"], fields.KIND_SPELLINGS, "kind"),
+        start=date_time(document.get("start_time"), "start_time"),
+        end=date_time(document.get("end_time"), "end_time"),
         parentSpanId=fields.optional_id(_hex(document["parent_id"]), SPAN_ID_DIGITS, "parent_id"),
         traceState=_trace_state(context),
         status=filled(

@@ -20,12 +20,12 @@ def matches(document: Json) -> bool:
 def records(document: Json) -> list[Record]:
     context, parent = document["SpanContext"], mapping(document["Parent"], "Parent")
     span = fields.span(
-        fields.required_id(context.get("TraceID"), TRACE_ID_DIGITS, "TraceID"),
-        fields.required_id(context.get("SpanID"), SPAN_ID_DIGITS, "SpanID"),
-        text(document.get("Name"), "Name"),
-        fields.enum(document["SpanKind"], fields.KIND_SPELLINGS, "SpanKind"),
-        _time(document.get("StartTime"), "StartTime"),
-        _time(document.get("EndTime"), "EndTime"),
+        trace_id=fields.required_id(context.get("TraceID"), TRACE_ID_DIGITS, "TraceID"),
+        span_id=fields.required_id(context.get("SpanID"), SPAN_ID_DIGITS, "SpanID"),
+        name=text(document.get("Name"), "Name"),
+        kind=fields.enum(document["SpanKind"], fields.KIND_SPELLINGS, "SpanKind"),
+        start=_time(document.get("StartTime"), "StartTime"),
+        end=_time(document.get("EndTime"), "EndTime"),
         parentSpanId=fields.optional_id(parent.get("SpanID"), SPAN_ID_DIGITS, "Parent.SpanID"),
         traceState=text(context.get("TraceState"), "TraceState"),
         status=_status(mapping(document.get("Status"), "Status")),

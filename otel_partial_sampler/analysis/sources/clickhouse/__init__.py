@@ -17,7 +17,7 @@ from .layouts import TableLayout, find_layout, stored_rows, warn_of_hidden_rows
 from .quoting import Parameters
 
 _CHUNK_ROWS = 16_384
-"""A chunk may become Python's objects all at once."""
+"""The plain path turns a whole chunk into Python objects at once, so it must be small."""
 _LATEST = 2**63 - 1
 
 

@@ -69,7 +69,7 @@ def parse_address(url: str) -> Address:
         raise InputError(f"{name}: the host or the port cannot be read") from None
     if table != DEFAULT_TABLE:
         name += f"?table={table}"
-    return Address(name, location, database, table, nanoseconds)
+    return Address(name=name, location=location, database=database, table=table, margin=nanoseconds)
 
 
 def _server(parts: SplitResult, timeout: str) -> Server:

@@ -32,7 +32,7 @@ class TableLayout:
     """The `otel_traces` of the Collector's ClickHouse exporter, with Map or JSON attributes."""
 
     types: Mapping[str, str]
-    """Those of the table's columns, by name."""
+    """The types of the table's columns, by name."""
     database: str = ""
     table: str = DEFAULT_TABLE
 
@@ -46,7 +46,7 @@ class TableLayout:
 
     @property
     def fields(self) -> dict[str, str]:
-        """Those that every question needs."""
+        """The SQL for the fields that every query needs."""
         columns = {name: _column(column) for name, column in self._COLUMNS.items()}
         return {name: sql if self.type_of(name) else "''" for name, sql in columns.items()}
 
@@ -112,7 +112,10 @@ class TableLayout:
 
 
 class SigNozLayout(TableLayout):
-    """SigNoz's `signoz_index_v3`, which has a map for each type of attribute."""
+    """SigNoz's `signoz_index_v3`, which has a map for each type of attribute.
+
+    It stores every numeric attribute as a float, so integers over 2^53 are rounded.
+    """
 
     _COLUMNS: ClassVar[Mapping[str, str]] = {
         "TraceId": "trace_id",
@@ -200,7 +203,7 @@ def find_layout(connection: Connection, address: Address, log: ReadLog) -> Table
 
 
 def stored_rows(connection: Connection, address: Address) -> int:
-    """Those that a row policy hides included. It is 0 for a view or a Distributed table."""
+    """The table's rows, even those that a row policy hides. 0 for a view or a Distributed table."""
     quote = Parameters()
     found = connection.row(
         "SELECT sum(ifNull(total_rows, 0)) AS stored FROM system.tables "

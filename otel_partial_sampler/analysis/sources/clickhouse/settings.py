@@ -1,7 +1,7 @@
 """The settings with which ClickHouse cuts an answer short and does not say so.
 
 A user's profile may have any of them. Each query overrides them in its own SETTINGS clause, since
-a proxy such as chproxy drops those in the URL.
+a proxy such as chproxy removes those in the URL.
 """
 
 from collections.abc import Mapping
@@ -38,7 +38,7 @@ _WHERE_ALLOWED = {
 }
 
 TABLE_FILTERS = "additional_table_filters"
-"""Like a row policy, this decides what a user may see. So we tell of it, and leave it in force."""
+"""Like a row policy, this decides what a user may see. So we report it, and leave it in force."""
 
 NAMES = ("readonly", TABLE_FILTERS, *_WHOLE_ANSWERS, *_WHERE_ALLOWED)
 

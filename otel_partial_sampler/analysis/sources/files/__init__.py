@@ -1,4 +1,4 @@
-"""Span files: finding them, telling their layout, and cutting them into documents or messages."""
+"""Span files: finding them, detecting their layout, and reading their documents."""
 
 from collections.abc import Iterator, Sequence
 

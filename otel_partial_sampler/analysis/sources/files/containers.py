@@ -4,7 +4,8 @@
     [pod/shop-7d4b/app] {           kubectl logs --prefix
     2026-01-31T12:00:00.123Z {      --timestamps, alone or after either
 
-Containers take turns line by line, so an indented document has to be put together again.
+Containers take turns line by line, so an indented document has to be put together again. A log
+that begins in the middle of a span, as `--tail` can make it, may be refused.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""Tells a file's layout from its content, and cuts it into chunks accordingly.
+"""Detects a file's layout from its content, and divides it into chunks accordingly.
 
 Protobuf and Parquet are imported when they are met, since they add 60 ms to every start.
 """
@@ -97,7 +97,7 @@ def _stored(file: SpanFile, log: ReadLog, wanted: Wanted | None) -> Iterator[Chu
     head, blocks = streams.peek(map(decompressor.expand, blocks))
     if head or not decompressor.inside_frame:
         yield from _uncompressed(head, blocks, file, log, wanted)
-    if decompressor.inside_frame and log.cut_off_count == cut_off_before:  # else told already
+    if decompressor.inside_frame and log.cut_off_count == cut_off_before:  # one warning
         log.cut_off(file.name, f"the end of the {compression} data")
 
 

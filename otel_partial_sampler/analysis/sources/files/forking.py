@@ -20,7 +20,7 @@ class Fork:
 
     def __init__(self, serve: Callable[[BinaryIO], None]) -> None:
         reading, writing = os.pipe()
-        self.stdin = open(writing, "wb", buffering=0)  # noqa: SIM115 (the caller closes it)
+        self.stdin = open(writing, "wb", buffering=0)  # noqa: SIM115 (`_Worker.stop` closes it)
         self._status: int | None = None
         with open(reading, "rb") as orders:
             self.pid = os.fork()

@@ -56,7 +56,7 @@ class JsonText:
     ) -> None:
         self._lines, self._describe_place, self._log = Lines(stream, place), place, log
         self._wanted, self._may_be_cut, self._ends_file = wanted, may_be_cut, ends_file
-        # The lines in hand, how far they are understood, and where in the stream that is.
+        # The lines being parsed, the position reached in them, and that position in the stream.
         self._text, self._at = "", 0
         self._line = self._offset = 0
         self._may_have_prefixes, self._prefixed = may_have_prefixes, containers.Documents()
@@ -90,10 +90,8 @@ class JsonText:
                 else:
                     holds_spans = True  # or a part of one
                     yield from self._chunks_in(lines) if lines else ()
-            if (number, cut_off) == (
-                self._lines.count,
-                self._log.cut_off_count,
-            ) and not holds_spans:
+            was_one_whole_line = number == self._lines.count and cut_off == self._log.cut_off_count
+            if was_one_whole_line and not holds_spans:
                 self._lines.skip_repeats_of(line)
         for lines in self._prefixed.unfinished():
             yield from self._chunks_in(lines)
@@ -168,22 +166,22 @@ class JsonText:
 
     def _read_more(self) -> bool:
         """Reads to where an indented document closes, and enough that retries stay linear."""
-        in_hand = self._text[self._at :]
-        enough = 3 * len(in_hand) if in_hand.count("\n") > 1 else 0
+        unparsed = self._text[self._at :]
+        enough = 3 * len(unparsed) if unparsed.count("\n") > 1 else 0
         more = bytearray()
         while line := self._lines.read():
             more += line
-            if len(in_hand) + len(more) > limits.MAX_MESSAGE:
-                if len(in_hand) > limits.MAX_MESSAGE:
+            if len(unparsed) + len(more) > limits.MAX_MESSAGE:
+                if len(unparsed) > limits.MAX_MESSAGE:
                     raise limits.too_big(self._place(), "a JSON document")
                 break
-            if len(more) == len(line) and _BARE_BRACE.fullmatch(in_hand) and _NO_JSON.match(line):
+            if len(more) == len(line) and _BARE_BRACE.fullmatch(unparsed) and _NO_JSON.match(line):
                 break
             may_close = line.startswith((b"}", b"]", b'{"resource'))
             if len(more) >= enough + (0 if may_close else _LOOK_AHEAD):
                 break
         if more:
-            self._text, self._at = in_hand + more.decode(errors="surrogateescape"), 0
+            self._text, self._at = unparsed + more.decode(errors="surrogateescape"), 0
         return bool(more)
 
     def _broken(self, error: json.JSONDecodeError, ran_out: bool) -> None:
@@ -222,12 +220,12 @@ class JsonText:
             self._text, own.end() if own else self._at + 1, limit
         ):
             torn = self._text[self._at : restart.start()]
-            if _is_cut(torn) and (own or _begins_export(torn) or registry.shows_spans(torn)):
+            if _is_truncated(torn) and (own or _begins_export(torn) or registry.shows_spans(torn)):
                 return restart.start()
         # After a document that is never wrapped, the next line is new, be it a log or prefixed.
         is_one_line = registry.ONE_LINE.match(self._text, self._at)
         line = is_one_line and _REST_OF_LINE.match(self._text, self._at)
-        if line and _is_cut(line.group()) and not _SPACE.fullmatch(self._text, line.end()):
+        if line and _is_truncated(line.group()) and not _SPACE.fullmatch(self._text, line.end()):
             return line.end()
         return None
 
@@ -240,7 +238,7 @@ class JsonText:
         self._move_to(end)
 
     def _require_utf8(self, text: str) -> None:
-        """For text that begins where we stand."""
+        """`text` must begin at the current position."""
         if not text.isascii() and (stray := _NOT_UTF8.search(text)):
             self._move_to(self._at + stray.start())
             raise InputError(f"{self._place()}: {limits.NOT_UTF8}")
@@ -290,7 +288,7 @@ def _ran_out(error: json.JSONDecodeError) -> bool:
     return bool(token and _SPACE.fullmatch(error.doc, token.end()))
 
 
-def _is_cut(text: str) -> bool:
+def _is_truncated(text: str) -> bool:
     try:
         _decode(text)
     except json.JSONDecodeError as error:

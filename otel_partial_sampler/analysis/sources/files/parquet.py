@@ -80,8 +80,10 @@ def _open(stored: BinaryIO) -> pq.ParquetFile:
 def _batches(
     handle: pq.ParquetFile, groups: range, wanted: Wanted | None
 ) -> Iterator[pa.RecordBatch]:
-    """Attributes may hold weights, and are read for that if the first do, or once a span has no
-    threshold."""
+    """Skips the attributes if they could only matter as weights.
+
+    They are read if the first rows have a weight in one, or from the first span with no threshold.
+    """
     names = handle.schema_arrow.names
     columns = otel_traces.needed_columns(names, wanted)
     fewer = otel_traces.needed_columns(names, wanted, weights=False)

@@ -22,7 +22,7 @@ def split(files: Sequence[SpanFile], size: int) -> list[SpanFile]:
     """Pieces of about `size` bytes. Files that are compressed as a whole, or UTF-16, stay whole."""
     pieces = []
     for file in files:
-        starts = [0, *_cuts(file, size)] if file.size > size and file.start is None else [0]
+        starts = [0, *_piece_starts(file, size)] if file.size > size and file.start is None else [0]
         if len(starts) == 1:
             pieces.append(file)
             continue
@@ -31,8 +31,8 @@ def split(files: Sequence[SpanFile], size: int) -> list[SpanFile]:
     return pieces
 
 
-def _cuts(file: SpanFile, size: int) -> Iterator[int]:
-    # Whoever reads the pieces tells of a file that was rotated or is gone.
+def _piece_starts(file: SpanFile, size: int) -> Iterator[int]:
+    # A file that was rotated or is gone is reported when its pieces are read.
     with suppress(Gone), streams.opened(file, ReadLog()) as handle:
         layout = layout_of(streams.stored_head(file))
         if layout is Layout.TEXT:
@@ -55,10 +55,10 @@ def _between_documents(handle: BinaryIO, end: int, size: int) -> Iterator[int]:
 
 
 def _between_messages(handle: BinaryIO, end: int, size: int) -> Iterator[int]:
-    offset = last_cut = 0
+    offset = last_start = 0
     while offset < end:
-        if offset - last_cut >= size:
-            yield (last_cut := offset)
+        if offset - last_start >= size:
+            yield (last_start := offset)
         handle.seek(offset)
         length = int.from_bytes(handle.read(4), "big")
         if length > limits.MAX_MESSAGE:

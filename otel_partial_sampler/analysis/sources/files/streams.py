@@ -20,7 +20,7 @@ from .paths import STDIN, SpanFile
 Blocks = Iterator[bytes]
 
 HEAD = 1024
-"""How much of a file its format is told from."""
+"""The bytes at a file's start from which its format is detected."""
 
 _MANY_LINES = 100
 _REMEMBERED_LINES = 4096
@@ -99,7 +99,7 @@ def compression_of(head: bytes) -> str | None:
 
 
 class Decompressor:
-    """Any number of gzip members or zstd frames. Unlike `gzip.open`, it keeps what a cut leaves."""
+    """Any number of gzip members or zstd frames. Unlike `gzip.open`, it reads a truncated file."""
 
     def __init__(self, compression: str, place: str) -> None:
         self._compression = compression
@@ -119,7 +119,7 @@ class Decompressor:
         return self._frame is not None
 
     def expand(self, block: bytes) -> bytes:
-        """All at once, so that a bomb is refused before any time goes into parsing it."""
+        """Expands a whole block, so that a decompression bomb is refused before it is parsed."""
         output = io.BytesIO()
         for offset in range(0, len(block), _SLICE):
             data = block[offset : offset + _SLICE]

@@ -1,7 +1,7 @@
 """Reads a big input on several cores. Parsing holds the GIL, so that takes processes.
 
 This process reads as well, and hands on all batches in the input's order. Whatever a worker fails
-at is read again here, so errors need no way back.
+at is read again here, so workers never have to report an error.
 
 No library's pool fits. Where threads make it unsafe to fork, the standard one runs the user's
 script again. loky does not, but its results come through a pipe that needs our GIL: on 685 MB of
@@ -18,7 +18,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import pyarrow as pa
 
@@ -43,17 +43,20 @@ _SERVE = (
     f"from {__name__} import serve; serve(sys.stdin.buffer)"
 )
 
-_Read = tuple[list[pa.RecordBatch], ReadLog]
+
+class _Reading(NamedTuple):
+    batches: list[pa.RecordBatch]
+    log: ReadLog
 
 
 def read(files: Sequence[SpanFile], log: ReadLog, wanted: Wanted) -> Iterator[pa.RecordBatch]:
-    if (whole := sum(file.size for file in files)) >= WORTH_A_WORKER:
-        whole = sum(file.size for file in files if _needs_python(file, wanted))
-    pieces = split(files, PIECE) if whole >= WORTH_A_WORKER else list(files)
-    shared = min(whole, sum(piece.size for piece in pieces if _can_wait(piece)))
+    if (size_to_parse := sum(file.size for file in files)) >= WORTH_A_WORKER:
+        size_to_parse = sum(file.size for file in files if _needs_python(file, wanted))
+    pieces = split(files, PIECE) if size_to_parse >= WORTH_A_WORKER else list(files)
+    for_workers = min(size_to_parse, sum(piece.size for piece in pieces if _can_wait(piece)))
     with ExitStack() as stack:
         workers = []
-        if count := min(_spare_cores(), shared // WORTH_A_WORKER, _MAX_WORKERS):
+        if count := min(_spare_cores(), for_workers // WORTH_A_WORKER, _MAX_WORKERS):
             with suppress(OSError):  # no temporary folder, or no more processes
                 folder = Path(stack.enter_context(TemporaryDirectory(prefix="otel-partial-")))
                 for _ in range(count):
@@ -64,12 +67,12 @@ def read(files: Sequence[SpanFile], log: ReadLog, wanted: Wanted) -> Iterator[pa
             if reading is None:
                 yield from batches_of(chunks_of(piece, log, wanted), wanted)
             else:
-                log.merge(reading[1]).advance(piece.size)
-                yield from reading[0]
+                log.merge(reading.log).advance(piece.size)
+                yield from reading.batches
 
 
 def serve(orders: BinaryIO) -> None:
-    """A worker's life: it ends with its orders, or with the first error."""
+    """A worker's loop, which reads one piece for each order. It ends at EOF or any error."""
     while True:
         piece, strict, wanted, path = pickle.load(orders)
         draft = path.with_suffix(".draft")
@@ -102,13 +105,13 @@ class _Worker:
     def is_ready(self) -> bool:
         return self._results[0].exists() or self._process.poll() is not None
 
-    def take(self) -> _Read | None:
+    def take(self) -> _Reading | None:
         while not self.is_ready():
             time.sleep(0.001)
         if not (path := self._results.popleft()).exists():
             return None
         with open(path, "rb") as handle:
-            reading: _Read = pickle.load(handle)
+            reading: _Reading = pickle.load(handle)
         path.unlink()
         return reading
 
@@ -131,9 +134,9 @@ def _spawn() -> "subprocess.Popen[bytes]":
 
 def _in_order(
     todo: deque[SpanFile], workers: list[_Worker], strict: bool, wanted: Wanted
-) -> Iterator[tuple[SpanFile, _Read | None]]:
-    """Each piece with its reading, or with None if the caller has to read it."""
-    ahead: deque[tuple[SpanFile, _Worker | _Read | None]] = deque()
+) -> Iterator[tuple[SpanFile, _Reading | None]]:
+    """Each piece with its reading, or with None if this process has yet to read it."""
+    ahead: deque[tuple[SpanFile, _Worker | _Reading | None]] = deque()
     while todo or ahead:
         first = ahead[0][1] if ahead else None
         may_go_on = bool(todo) and _can_wait(todo[0]) and len(ahead) < _MAX_AHEAD
@@ -142,22 +145,22 @@ def _in_order(
             ahead.append((todo.popleft(), worker))
         elif may_go_on and isinstance(first, _Worker) and not first.is_ready():
             reading = None
-            with suppress(InputError):  # an earlier piece may have an error to tell first
+            with suppress(InputError):  # an earlier piece may have an error to report first
                 reading = _read_whole(todo[0], strict, wanted)
             ahead.append((todo.popleft(), reading))
         else:
-            piece, outcome = ahead.popleft() if ahead else (todo.popleft(), None)
-            yield piece, outcome.take() if isinstance(outcome, _Worker) else outcome
+            piece, pending = ahead.popleft() if ahead else (todo.popleft(), None)
+            yield piece, pending.take() if isinstance(pending, _Worker) else pending
 
 
-def _read_whole(piece: SpanFile, strict: bool, wanted: Wanted) -> _Read:
+def _read_whole(piece: SpanFile, strict: bool, wanted: Wanted) -> _Reading:
     log = ReadLog(strict)
-    return list(batches_of(chunks_of(piece, log, wanted), wanted)), log
+    return _Reading(list(batches_of(chunks_of(piece, log, wanted), wanted)), log)
 
 
 def _needs_python(file: SpanFile, wanted: Wanted) -> bool:
     """Arrow alone reads Parquet's plain columns. Workers would add a fifth to its CPU time."""
-    with suppress(Gone, InputError):  # Whoever reads the file tells of these.
+    with suppress(Gone, InputError):  # Reading the file will report these.
         if not wanted.any_attributes and is_parquet(file):
             return False
     return file.start is None

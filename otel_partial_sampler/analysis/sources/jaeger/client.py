@@ -19,7 +19,7 @@ from ..base import without_credentials
 
 PASSWORD_VARIABLE = "JAEGER_PASSWORD"
 _PORT = 16686
-_PATIENCE = 120  # seconds without a byte
+_TIMEOUT = 120  # seconds without a byte
 
 
 class SearchFailed(InputError):
@@ -106,7 +106,7 @@ class Client:
         request = Request(f"{self._api}/{path}", headers=self._headers)
         try:
             try:
-                response = build_opener(_NoRedirects).open(request, timeout=_PATIENCE)
+                response = build_opener(_NoRedirects).open(request, timeout=_TIMEOUT)
             except HTTPError as refusal:
                 response = refusal
             with response:
@@ -121,7 +121,7 @@ class Client:
             cause: object = "it broke off within an answer"
         except TimeoutError:
             raise SearchFailed(
-                f"{self.name}: Jaeger sent nothing for {_PATIENCE} s; "
+                f"{self.name}: Jaeger sent nothing for {_TIMEOUT} s; "
                 "ask for fewer traces at a time, as with ?depth=50"
             ) from None
         except (OSError, UnicodeError) as error:

@@ -2,6 +2,9 @@
 
 Each service is searched in windows of time, from the range's end backwards. A window whose answer
 may be full is narrowed and asked for again, and one that cannot be narrowed is refused.
+
+A trace is downloaded once for each of its services, and memory grows by about 200 bytes a trace.
+Jaeger does not say what has expired.
 """
 
 import re
@@ -106,7 +109,9 @@ class JaegerSource(SpanSource):
                 self._widest = max((end - start) // 4, _ALWAYS_SEARCHABLE)
                 continue
             middle = min(max(median_low(answer.starts or [(start + end) // 2]), start), end)
-            if self._fullness(answer) >= 1 or self._is_cut(answer, service, start, middle, end):
+            if self._fullness(answer) >= 1 or self._is_truncated(
+                answer, service, start, middle, end
+            ):
                 if end - start <= _NARROWEST:
                     raise self._too_dense(service, start)
                 start = min(max(middle, start + _NARROWEST), end - _NARROWEST)
@@ -130,10 +135,12 @@ class JaegerSource(SpanSource):
         by_spans = len(answer.starts) / (_SPANS_PER_DEPTH * self._depth)
         return max(len(answer.traces) / self._full, by_spans)
 
-    def _is_cut(self, answer: _Answer, service: str, start: int, middle: int, end: int) -> bool:
+    def _is_truncated(
+        self, answer: _Answer, service: str, start: int, middle: int, end: int
+    ) -> bool:
         """Whether searches in parts of the window find traces that its own answer lacks.
 
-        An answer that is not full may still be cut: a server can have a cap of its own, and on
+        An answer that is not full may be truncated: a server can have a cap of its own, and on
         Cassandra, Jaeger picks the traces first and then skips those that it cannot read. The
         biggest answers are checked in both halves. For the others, a search before their oldest
         trace will do, since those stores give the newest first. It usually finds only that trace.
@@ -183,7 +190,7 @@ class JaegerSource(SpanSource):
 def _leave_out_delivered(answer: _Answer, delivered: set[tuple[str, int]]) -> None:
     """A trace comes again for each of its services and windows.
 
-    One that has grown meanwhile is handed on whole once more, and the analysis drops the copies.
+    One that has grown meanwhile is handed on whole once more, and its copies count once.
     """
     new = {(trace, hash(tuple(sorted(ids)))) for trace, ids in answer.traces.items()} - delivered
     delivered |= new
