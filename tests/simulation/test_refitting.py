@@ -191,6 +191,8 @@ def test_a_file_that_cannot_be_refitted_is_left_alone(content, says, sample, fil
 
 def test_an_edit_during_the_fit_is_not_lost(sample, file, monkeypatch):
     fit = fitting.suggest
-    monkeypatch.setattr(fitting, "suggest", lambda *given: file.write_text(OWN) and fit(*given))
+    monkeypatch.setattr(
+        fitting, "suggest", lambda *given, **named: file.write_text(OWN) and fit(*given, **named)
+    )
     status, _, error = command("suggest", sample, "--budget=8/s", "--output", file)
     assert (status, file.read_text(), "changed this file" in error) == (1, OWN, True)
