@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from ..policy.language import values
 from ..text import counted, printable
-from . import arguments as shared
+from . import arguments as common
 from . import files, output
 from .progress import show_progress
 
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_input(parser)
+    common.add_input(parser)
     parser.add_argument(
         "-o", "--output", metavar="FILE", default="report.html", help="default: report.html"
     )
-    shared.add_selection(parser)
-    shared.add_assumed_probability(parser)
+    common.add_selection(parser)
+    common.add_assumed_probability(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace, times: "TimeRange") -> list[str]:
-    """Those that a reader of the page has to know of."""
+    """The options that affect the numbers, which the page lists."""
     from ..analysis.model.times import format_time
 
     def dated(given: str | None, time: int | None) -> str | None:

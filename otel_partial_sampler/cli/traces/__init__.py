@@ -23,10 +23,10 @@ from typing import TYPE_CHECKING, Any
 
 from ... import text
 from ...errors import InputError
-from .. import arguments as shared
+from .. import arguments as common
 from .. import output
 from ..progress import show_progress
-from .drawing import print_waterfall
+from .waterfall import print_waterfall
 
 if TYPE_CHECKING:
     from ...analysis.browsing.search import Listing
@@ -41,7 +41,7 @@ _FIELDS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_input(parser)
+    common.add_input(parser)
     parser.add_argument("--id", help="draw the trace whose id is, or begins, so")
     parser.add_argument("--open", action="store_true", help="draw the first trace of the list")
     parser.add_argument(
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="only traces that `whole` or a boost kept, and that seem to lack no span",
     )
-    shared.add_selection(parser)
+    common.add_selection(parser)
     parser.add_argument(
         "--sort",
         choices=("fullest", "slowest", "latest"),
@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="draw this attribute too, beside URLs, queries and status codes; may be repeated",
     )
-    shared.add_format(parser, "csv")
+    common.add_format(parser, "csv")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -81,16 +81,18 @@ def run(arguments: argparse.Namespace) -> None:
     from ...analysis.sources import SpanReader
 
     selection = Selection.parse(arguments.where, since=arguments.since, until=arguments.until)
-    draws = arguments.open or arguments.id is not None
+    shows_one_trace = arguments.open or arguments.id is not None
     if arguments.top is not None and arguments.top < 1:
         raise InputError("--top must be at least 1")
     if arguments.id is not None and (selection.where or arguments.whole):
         raise InputError("--id shows all of one trace, so it takes no --where or --whole")
-    if arguments.attribute and not draws:
+    if arguments.attribute and not shows_one_trace:
         raise InputError("--attribute goes only with --id or --open")
-    most = 1 if draws else arguments.top or _MOST_TRACES
+    most = 1 if shows_one_trace else arguments.top or _MOST_TRACES
     search = Search(selection, most, order=arguments.sort, only_whole=arguments.whole)
-    wanted = (wanted_to_draw if draws else wanted_to_list)(search.attributes + arguments.attribute)
+    wanted = (wanted_to_draw if shows_one_trace else wanted_to_list)(
+        search.attributes + arguments.attribute
+    )
 
     with show_progress() as progress:
         reader = SpanReader(arguments.paths, arguments.strict, progress)
@@ -103,7 +105,7 @@ def run(arguments: argparse.Namespace) -> None:
             warnings = []
     warnings = [*reader.log.warnings, *losses.warnings, *warnings]
 
-    if not draws:
+    if not shows_one_trace:
         _print_listing(listing, arguments, warnings)
     elif spans is None:
         output.print_warnings(warnings)
@@ -151,7 +153,7 @@ def _print_table(listing: Listing, with_match: bool) -> None:
 
 
 def _print_trace(waterfall: Waterfall, arguments: argparse.Namespace, warnings: list[str]) -> None:
-    """Programs get every span, whatever --top says."""
+    """JSON and CSV have every span, whatever --top says."""
     if arguments.format == "table":
         print_waterfall(waterfall, arguments.top or _MOST_LINES, arguments.attribute)
         return

@@ -1,4 +1,4 @@
-"""A waterfall in a terminal."""
+"""Prints one trace as a waterfall in a terminal."""
 
 from __future__ import annotations
 
@@ -35,11 +35,11 @@ _UNICODE = _Glyphs(fork="├─ ", end="└─ ", stem="│  ", bar="━")
 _ASCII = _Glyphs(fork="|- ", end="`- ", stem="|  ", bar="=")
 
 
-class _Branch(NamedTuple):
+class _Prefix(NamedTuple):
     before: str
-    """What leads to a span's name."""
+    """The tree's lines in front of a span's name."""
     below: str
-    """What begins a further line about the same span."""
+    """The same for a further line about that span."""
 
 
 def print_waterfall(waterfall: Waterfall, most: int, more_keys: Sequence[str]) -> None:
@@ -53,10 +53,10 @@ def print_waterfall(waterfall: Waterfall, most: int, more_keys: Sequence[str]) -
     print()
 
     glyphs = _UNICODE if (sys.stdout.encoding or "utf").lower().startswith("utf") else _ASCII
-    branches = list(_branches(lines, glyphs))
+    prefixes = list(_prefixes(lines, glyphs))
     cells = [
         [
-            branch.before
+            prefix.before
             + "".join(f"[{mark}] " for mark in line.marks)
             + shortened(line.name, _LONGEST_NAME),
             shortened(line.service, _LONGEST_NAME),
@@ -65,16 +65,16 @@ def print_waterfall(waterfall: Waterfall, most: int, more_keys: Sequence[str]) -
             _bar(line, glyphs.bar),
             "  ".join(_details(line, more_keys)),
         ]
-        for line, branch in zip(lines, branches, strict=True)
+        for line, prefix in zip(lines, prefixes, strict=True)
     ]
     header = ("span", "service", "start", "duration", f"0{took:>{_BAR_WIDTH - 1}}", "")
     heading, *rows = output.table_lines(header, cells, "<<>><<")
     print(heading)
-    for line, branch, row in zip(lines, branches, rows, strict=True):
+    for line, prefix, row in zip(lines, prefixes, rows, strict=True):
         print(_in_red(row) if line.failed else row)
         if problem := shortened(line.problem, _LONGEST_PROBLEM):
             place = shortened(_raised_at(line), _LONGEST_VALUE)
-            print(branch.below + _in_red(printable(f"! {problem}  {place}".rstrip())))
+            print(prefix.below + _in_red(printable(f"! {problem}  {place}".rstrip())))
     if len(lines) < trace.spans:
         print(
             f"\nThese are {len(lines):,} of {trace.spans:,} spans: where failures began, and the "
@@ -92,13 +92,13 @@ def _details(line: Line, more_keys: Sequence[str]) -> Iterator[str]:
     if line.failed:
         yield "error"
     yield from (f"({note})" for note in line.notes)
-    told = {line.failure and line.failure.exception_type}
+    shown = {line.failure and line.failure.exception_type}
     for key, value in line.attributes.items():
         text = shortened(" ".join(value.split()), _LONGEST_VALUE)
         if key in more_keys:
             yield f"{key}={text}"
-        elif value not in told:
-            told.add(value)
+        elif value not in shown:
+            shown.add(value)
             yield f"gRPC {text}" if key == "rpc.grpc.status_code" else text
 
 
@@ -117,16 +117,16 @@ def _in_red(text: str) -> str:
     return f"\x1b[31m{text}\x1b[0m" if has_colours and not os.environ.get("NO_COLOR") else text
 
 
-def _branches(lines: list[Line], glyphs: _Glyphs) -> Iterator[_Branch]:
-    """Far down, a span's depth stands in for further indentation."""
+def _prefixes(lines: list[Line], glyphs: _Glyphs) -> Iterator[_Prefix]:
+    """Beyond 12 levels, a span's depth is printed in place of further indentation."""
     stems: list[str] = []
     for line, following in zip(lines, [*lines[1:], None], strict=True):
         if line.indent > _DEEPEST_INDENT:
-            yield _Branch("".join(stems) + f"({line.depth:,} deep) ", "".join(stems) + "   ")
+            yield _Prefix("".join(stems) + f"({line.depth:,} deep) ", "".join(stems) + "   ")
             continue
         del stems[max(line.indent - 1, 0) :]
         before = "".join(stems) + (glyphs.end if line.last else glyphs.fork) if line.indent else ""
         if line.indent:
             stems.append("   " if line.last else glyphs.stem)
         has_child = following is not None and following.indent > line.indent
-        yield _Branch(before, "".join(stems) + (glyphs.stem if has_child else "   "))
+        yield _Prefix(before, "".join(stems) + (glyphs.stem if has_child else "   "))
