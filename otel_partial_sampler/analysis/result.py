@@ -17,7 +17,7 @@ class Row:
     stderr: float
     low: float
     high: float
-    """With `low`, a 95% interval. Infinite where the sample sets no upper bound."""
+    """`low` to `high` is a 95% interval. This is infinite where the sample sets no bound."""
     sampled: float
     """The raw number of spans, calls or traces behind the estimate."""
     traces: int
@@ -37,7 +37,7 @@ class Input:
     unweighted: int
     """Spans of unknown weight, which count once each."""
     skipped: int
-    """Cut-off lines and messages."""
+    """Lines and messages that were cut off, and so could not be read."""
     lost: int = 0
     """Spans in the time range that were sampled, and are known not to have arrived."""
 

@@ -48,7 +48,7 @@ def test_the_bucket_fits_the_time_of_most_spans(starts, bucket, strays, spans):
     write(spans, [span(trace, 1, start=start) for trace, start in enumerate(starts, 1)])
     traffic = survey(SpanReader([spans]), Selection(), None).traffic
     assert traffic.seconds == bucket
-    assert sum(each.spans.sampled for each in traffic.strays) == strays
+    assert sum(each.spans.sampled for each in traffic.outliers) == strays
     assert sum(each.spans.sampled for each in traffic.buckets) == len(starts) - strays
 
 

@@ -1,4 +1,4 @@
-"""The attributes that browsing reads. Each tuple has one fact's names, the newest first."""
+"""The attributes that browsing reads. A tuple lists the names of one fact, the newest first."""
 
 from collections.abc import Iterable, Sequence
 

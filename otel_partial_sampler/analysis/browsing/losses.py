@@ -1,13 +1,13 @@
 """Whether all sampled spans reached the input. If not, any trace may lack one without a sign."""
 
-from ..diagnostics.lost_spans import Losses, LostSpans
+from ..diagnostics.lost_spans import LostSpans
 from ..model.read_log import ReadLog
 from ..model.times import TimeRange
 from ..traces.trace_batch import TraceBatch
 
 
 class LossCheck:
-    """Give it all traces of the input, and then ask."""
+    """Add every trace of the input before reading `all_arrived` or `warnings`."""
 
     def __init__(self, log: ReadLog, times: TimeRange) -> None:
         self._log, self._times = log, times
@@ -19,15 +19,9 @@ class LossCheck:
 
     @property
     def all_arrived(self) -> bool:
-        return not (self._losses() or self._log.lacks_spans)
+        return not (self._evidence.losses(self._traces, self._log) or self._log.lacks_spans)
 
     @property
     def warnings(self) -> list[str]:
-        return (
-            [f"{lost.problem()}. So no trace is known to be whole"]
-            if (lost := self._losses())
-            else []
-        )
-
-    def _losses(self) -> Losses:
-        return Losses() if self._log.has_search_results else self._evidence.losses(self._traces)
+        lost = self._evidence.losses(self._traces, self._log)
+        return [f"{lost.problem()}. So no trace is known to be whole"] if lost else []

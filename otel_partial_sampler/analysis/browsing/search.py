@@ -21,8 +21,8 @@ from ..query.selection import Selection
 from ..sources import SpanReader
 from ..traces.trace_batch import TraceBatch
 from .losses import LossCheck
-from .summaries import TraceSummary, assured_randomness, extents, summaries
-from .trees import Trees, turns
+from .summaries import TraceSummary, completeness_rank, summaries, time_extents
+from .trees import Trees, place_in_group
 from .wholeness import Verdict, Wholeness, find_wholeness
 
 Order = Literal["fullest", "slowest", "latest"]
@@ -48,7 +48,7 @@ class Listing:
 
 @dataclass(frozen=True)
 class Search:
-    """For the traces that have a span in the selection."""
+    """Lists the best `most` of the traces that have a span in the selection."""
 
     selection: Selection
     most: int
@@ -73,10 +73,12 @@ class Search:
             if matches and matches[0] is listing.matches[0]:
                 listing.first_spans = spans_of(matches[0].trace.trace_id, table)
         all_arrived = losses.all_arrived
-        listing.matches = [m._replace(trace=m.trace.given(all_arrived)) for m in listing.matches]
+        listing.matches = [
+            m._replace(trace=m.trace.allowing_for_losses(all_arrived)) for m in listing.matches
+        ]
         listing.warnings = [*seen.warnings(measure)]
         if self.only_whole and not listing.warnings:
-            listing.warnings = _doubts(listing)
+            listing.warnings = _wholeness_warnings(listing)
         return listing
 
     def _best_of(self, trees: Trees, matching: Array) -> tuple[list[Match], int]:
@@ -84,7 +86,7 @@ class Search:
         longest = trees.greatest(np.where(matching, trees.traces.duration, 0))
         found = trees.count(matching) > 0
         if self.only_whole:
-            found &= wholeness.meant_whole
+            found &= wholeness.seems_whole
         first, second = self._ranks(trees, wholeness, longest)
         ranks = pa.table({"first": first, "second": second, "id": trees.traces.trace_ids})
         places = to_numpy(
@@ -93,7 +95,11 @@ class Search:
         places = places[found[places]]
         places = places[self._listed(trees.operation[trees.top[places]])]
         matches = [
-            Match((int(first[at]), int(second[at]), trace.trace_id), trace, int(longest[at]) / 1e9)
+            Match(
+                rank=(int(first[at]), int(second[at]), trace.trace_id),
+                trace=trace,
+                longest=int(longest[at]) / 1e9,
+            )
             for at, trace in zip(places, summaries(trees, wholeness, places), strict=True)
         ]
         return matches, int(found.sum())
@@ -102,8 +108,8 @@ class Search:
         """Two numbers for each trace, of which the second breaks ties."""
         fullness = -wholeness.verdict
         if self.order == "fullest":
-            return fullness, assured_randomness(trees)
-        start, end = extents(trees)
+            return fullness, completeness_rank(trees)
+        start, end = time_extents(trees)
         if self.order == "latest":
             return start, fullness
         return longest if self.selection.where else end - start, fullness
@@ -116,20 +122,20 @@ class Search:
     def _listed(self, operations: Array) -> Array:
         """The places of the traces to list, given each one's top operation in the order of rank.
 
-        Whole traces are taken from each operation in turn, since a rare one's have low randomness.
+        Whole traces are taken from each operation in turn, or busy ones would fill the list.
         """
         if self.only_whole and self.order == "fullest":
-            return np.argsort(turns(operations), kind="stable")[: self.most]
+            return np.argsort(place_in_group(operations), kind="stable")[: self.most]
         return np.arange(len(operations))[: self.most]
 
 
-def _doubts(listing: Listing) -> list[str]:
+def _wholeness_warnings(listing: Listing) -> list[str]:
     if not listing.matches:
         return [
             "no such trace is known to be whole: that takes `auto` or `whole` in every service, "
             "and the spans of all of them; without --whole, the fullest traces come first"
         ]
-    if any(match.trace.verdict is Verdict.OPEN_ENDS for match in listing.matches):
+    if any(match.trace.verdict is Verdict.UNANSWERED_CALL for match in listing.matches):
         return [
             "a trace that may lack spans has a call whose other side has no span in the input: "
             "it is whole only if that side is not instrumented"
@@ -144,9 +150,10 @@ def spans_of(trace_id: str, table: pa.Table) -> pa.Table:
 def find_by_id(
     reader: SpanReader, trace_id: str, wanted: Wanted, times: TimeRange, losses: LossCheck
 ) -> pa.Table:
-    """The span table of the trace whose id is or begins so.
+    """The span table of the trace whose id is `trace_id`, or begins with it.
 
-    `times` says where to look, which spares a server much. The trace comes with all that it has.
+    `times` narrows the search, which saves a server much work. The trace must have a span in that
+    range, and comes with its other spans too.
     """
     digits = trace_id.strip().lower().removeprefix("0x")
     if not re.fullmatch("[0-9a-f]{1,32}", digits):

@@ -24,10 +24,10 @@ class TraceSummary(NamedTuple):
     start: int
     end: int
     service: str
-    """With `name`, that of the span at the top of the tree."""
+    """This and `name` are those of the span at the top of the tree."""
     name: str
     segments: int
-    """Those that have a span in the input."""
+    """How many of its segments have a span in the input."""
     verdict: Verdict
     missing: int
     unanswered_calls: int
@@ -37,7 +37,7 @@ class TraceSummary(NamedTuple):
     def trace_index(self) -> int:
         return index_of(self.randomness)
 
-    def given(self, all_arrived: bool) -> "TraceSummary":
+    def allowing_for_losses(self, all_arrived: bool) -> "TraceSummary":
         """No trace is known to be whole in an input that lost spans after they were sampled."""
         return self if all_arrived else self._replace(verdict=max(self.verdict, Verdict.NO_SIGN))
 
@@ -46,26 +46,29 @@ class TraceSummary(NamedTuple):
         return (self.end - self.start) / 1e9
 
 
-def assured_randomness(trees: Trees) -> Array:
-    """For each trace. One that was cut may lack segments whose randomness was as low as 0."""
+def completeness_rank(trees: Trees) -> Array:
+    """Each trace's randomness, since a higher one keeps more spans.
+
+    A trace that was cut gets 0, because a missing segment's randomness may have been that low.
+    """
     traces = trees.traces
     was_cut = trees.count(traces.segments.cut) > 0
     return np.where(was_cut, np.uint64(0), trees.greatest(traces.randomness))
 
 
-def extents(trees: Trees) -> tuple[Array, Array]:
+def time_extents(trees: Trees) -> tuple[Array, Array]:
     """When each trace starts, and when it ends."""
     start, end = trees.traces.numbers("start"), trees.traces.numbers("end")
     return start.max() - trees.greatest(start.max() - start), trees.greatest(np.maximum(start, end))
 
 
 def summaries(trees: Trees, wholeness: Wholeness, places: Array) -> list[TraceSummary]:
-    """Of the traces at these places in `trace_ids`."""
+    """A summary of each of the traces at these places in `trace_ids`."""
     traces = trees.traces
-    start, end = extents(trees)
+    start, end = time_extents(trees)
     columns = {
         "trace_id": traces.trace_ids,
-        "randomness": assured_randomness(trees),
+        "randomness": completeness_rank(trees),
         "spans": np.bincount(traces.trace),
         "gaps": trees.count(trees.skipped > 0),
         "errors": trees.count(trees.failed),

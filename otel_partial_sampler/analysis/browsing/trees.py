@@ -8,16 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...wire.attributes import REAL_PARENT, REASON, SKIPPED_SPANS
-from ..model.arrays import Array, decode_ids, run_starts, spread, to_numpy
-from ..model.table import ERROR, KINDS
-from ..traces.chains import NONE, doubling_steps, find_rows, on_cycles
+from ..model.arrays import Array, decode_ids, greatest_by, places_in_runs, run_starts, to_numpy
+from ..model.table import ERROR
+from ..traces.chains import NONE, doubling_steps, on_cycles
 from ..traces.trace_batch import TraceBatch
 
 
 class Trees:
     """Unlike in `Ancestry`, a parent here may be a span that only a boost kept.
 
-    So these trees depend on the randomness in ways that no estimate may rest on.
+    These trees are for display only. An estimate that used them would be biased.
     """
 
     def __init__(self, traces: TraceBatch) -> None:
@@ -25,7 +25,7 @@ class Trees:
         ancestry = traces.ancestry
         noted = self._attribute_matching(REAL_PARENT, "[0-9a-f]{16}")
         real_parent_id = decode_ids(noted.fill_null("0" * 16))
-        named, real = find_rows(traces.trace, traces.span_id, traces.parent_id, real_parent_id)
+        named, real = traces.rows_of(traces.parent_id, real_parent_id)
         parent = np.where(named == NONE, ancestry.parent, named)
         skipped = np.where(parent == ancestry.parent, ancestry.skipped, 0)
         skipped += (parent == NONE) & traces.states.column(lambda s: s.begins_segment)
@@ -34,7 +34,7 @@ class Trees:
         parent = np.where(real == NONE, parent, real)
 
         self.parent: Array = np.where(on_cycles(parent), NONE, parent)
-        """Each span's row for the nearest span above it, or NONE."""
+        """The row of each span's nearest ancestor in the input, or NONE."""
         self.skipped: Array = np.where(real == NONE, skipped, 0)
         """The spans in between that were dropped at their start. A boost may have kept some."""
         self.real_parent_id: Array = np.where(real_parent_id, real_parent_id, traces.parent_id)
@@ -43,8 +43,8 @@ class Trees:
     @cached_property
     def depth(self) -> Array:
         depth: Array = (self.parent != NONE).astype(np.int64)
-        for rows, above in doubling_steps(self.parent):
-            depth[rows] += depth[above]
+        for rows, ancestor in doubling_steps(self.parent):
+            depth[rows] += depth[ancestor]
         return depth
 
     @cached_property
@@ -60,9 +60,6 @@ class Trees:
         """A number for each pair of a service and a span name."""
         (service, _), (name, names) = self.traces.codes("service"), self.traces.codes("name")
         return np.asarray(service * len(names) + name)
-
-    def has_kind(self, *kinds: str) -> Array:
-        return np.isin(self.traces.numbers("kind"), [KINDS.index(kind) for kind in kinds])
 
     def has_reason(self, reason: str) -> Array:
         return to_numpy(pc.equal(self.traces.attribute(REASON), reason).fill_null(False))
@@ -81,19 +78,17 @@ class Trees:
 
     def greatest(self, values: Array) -> Array:
         """For each trace, the greatest of its spans' values, or 0."""
-        found = np.zeros(len(self.traces.trace_ids), values.dtype)
-        np.maximum.at(found, self.traces.trace, values)
-        return found
+        return greatest_by(self.traces.trace, values, len(self.traces.trace_ids))
 
     def _attribute_matching(self, key: str, pattern: str) -> pa.ChunkedArray:
         texts = self.traces.attribute(key)
         return pc.if_else(pc.match_substring_regex(texts, rf"\A{pattern}\z"), texts, None)
 
 
-def turns(groups: Array) -> Array:
+def place_in_group(groups: Array) -> Array:
     """For each item, how many earlier ones are in its group: `a a b a` gives `0 1 0 2`."""
     order = np.argsort(groups, kind="stable")
     starts = run_starts(groups[order])
     found = np.empty(len(groups), np.intp)
-    found[order] = np.arange(len(groups)) - spread(starts, starts, len(groups))
+    found[order] = places_in_runs(starts, len(groups))
     return found

@@ -17,12 +17,12 @@ from ..traces.trace_batch import TraceBatch
 from . import wording
 from .attributes import key_attributes
 from .summaries import summaries
-from .trees import Trees, turns
+from .trees import Trees, place_in_group
 from .wholeness import find_wholeness
 
 _NO_FAILURE = Failure()
 _MOST_ANCESTORS = 30
-"""Of a chosen span. In a deeper trace, one chain would otherwise take all the rows."""
+"""How many ancestors are drawn with a chosen span, so that one deep chain cannot take all rows."""
 
 
 class Line(NamedTuple):
@@ -35,7 +35,7 @@ class Line(NamedTuple):
     """In seconds after the trace's start."""
     duration: float
     left: float
-    """With `width`, the span's bar, as shares of the trace's duration."""
+    """This and `width` place the span's bar, as shares of the trace's duration."""
     width: float
     depth: int
     indent: int
@@ -43,9 +43,9 @@ class Line(NamedTuple):
     last: bool
     """No later line has the same parent."""
     marks: list[str]
-    """What stands between this span and the line of its parent."""
+    """Labels before the name, such as `3 skipped`, on what lies between it and its parent."""
     notes: list[str]
-    """What is not drawn under it."""
+    """Labels after the name, such as `12 more below`, on descendants that are not drawn."""
     reason: str | None
     attributes: dict[str, str]
     failure: Failure | None
@@ -68,7 +68,9 @@ class Waterfall:
         self._traces = TraceBatch(spans.combine_chunks(), attributes)
         self._trees = Trees(self._traces)
         self._wholeness = find_wholeness(self._trees)
-        self.trace = summaries(self._trees, self._wholeness, np.arange(1))[0].given(all_arrived)
+        self.trace = summaries(self._trees, self._wholeness, np.arange(1))[0].allowing_for_losses(
+            all_arrived
+        )
 
     @property
     def contents(self) -> str:
@@ -83,22 +85,20 @@ class Waterfall:
         return wording.what_is_missing(self.trace, self._trees, self._wholeness)
 
     def lines(self, most: int, focus: str = "", more_keys: Sequence[str] = ()) -> list[Line]:
-        """At most so many, among them that of the span whose id is `focus`."""
+        """Up to `most` lines, which include the span whose id is `focus`."""
         traces, trees = self._traces, self._trees
         shown = self._chosen(most, focus)
         parent = passing_over(trees.parent, ~shown)
         rows = self._in_order(np.flatnonzero(shown), parent)
-        # Shifted by one, so that NONE has a place too.
-        hidden = np.bincount(parent[~shown] + 1, minlength=len(traces) + 1)[1:]
-        hidden_errors = np.bincount(parent[~shown & trees.failed] + 1, minlength=len(traces) + 1)[
-            1:
-        ]
+        undrawn = ~shown & (parent != NONE)
+        hidden = np.bincount(parent[undrawn], minlength=len(traces))
+        hidden_errors = np.bincount(parent[undrawn & trees.failed], minlength=len(traces))
         has_boosted = np.isinf(traces.start_weight).any()
         begins_segment = self._begins_segment()
 
         def marks(row: int) -> Iterator[str]:
-            above = trees.depth[parent[row]] + 1 if parent[row] != NONE else 0
-            if between := trees.depth[row] - above:
+            child_depth = trees.depth[parent[row]] + 1 if parent[row] != NONE else 0
+            if between := trees.depth[row] - child_depth:
                 yield f"{between:,} not shown"
             if skipped := trees.skipped[row]:
                 yield f"{'up to ' if has_boosted and skipped > 1 else ''}{skipped:,} skipped"
@@ -183,15 +183,15 @@ class Waterfall:
         if len(traces) <= most:
             return np.ones(len(traces), bool)
         longest = np.lexsort((traces.span_id, trees.depth, -traces.duration))
-        troubled = trees.failed | to_numpy(traces.column(FAILURE).is_valid())
-        causes = longest[(troubled & ~trees.has_child_among(troubled))[longest]]
+        has_failure = trees.failed | to_numpy(traces.column(FAILURE).is_valid())
+        causes = longest[(has_failure & ~trees.has_child_among(has_failure))[longest]]
 
-        def in_turns(rows: Array) -> Array:
-            return rows[np.argsort(turns(trees.operation[rows]), kind="stable")]
+        def interleaved(rows: Array) -> Array:
+            return rows[np.argsort(place_in_group(trees.operation[rows]), kind="stable")]
 
         in_focus = np.flatnonzero(traces.span_id == int(focus or "0", 16))
         chosen = {int(trees.top[0])}
-        for row in chain(in_focus, in_turns(causes)[: 1 + most // 4], in_turns(longest)):
+        for row in chain(in_focus, interleaved(causes)[: 1 + most // 4], interleaved(longest)):
             for _ in range(1 + min(_MOST_ANCESTORS, most // 4)):
                 if row == NONE or row in chosen or len(chosen) == most:
                     break
@@ -205,8 +205,10 @@ class Waterfall:
         """Each span before its children, and those by their start."""
         traces, children = self._traces, defaultdict(list)
         latest_first = rows[np.lexsort((traces.span_id[rows], traces.numbers("start")[rows]))[::-1]]
-        for row, above in zip(latest_first.tolist(), parent[latest_first].tolist(), strict=True):
-            children[above].append(row)
+        for row, parent_row in zip(
+            latest_first.tolist(), parent[latest_first].tolist(), strict=True
+        ):
+            children[parent_row].append(row)
         ordered, waiting = [], children[NONE]
         while waiting:
             ordered.append(waiting.pop())
@@ -216,5 +218,5 @@ class Waterfall:
     def _begins_segment(self) -> Array:
         traces = self._traces
         begins = traces.states.column(lambda s: s.begins_segment) & traces.segments.cut
-        # Another sampler's spans repeat the mark of their caller, in whose segment they are.
+        # Another sampler's spans repeat the `sg` of their remote parent, and are in its segment.
         return np.asarray(begins & (traces.ancestry.parent == NONE))

@@ -1,6 +1,6 @@
 """What each trace is known to lack, and whether it is known to lack nothing.
 
-A dropped span shows in three ways: a kept span below it counts it in `d` or names it as its parent,
+A dropped span shows in three ways: a kept descendant counts it in `d` or names it as its parent,
 its local root counts it in `dr`, or the call that led to it has no child. Work that starts after
 its local root has ended, or a message's second consumer, can be dropped without any of these signs.
 Only a floor rules that out, so only a trace with the reason `whole` can be known to be whole. A
@@ -27,22 +27,22 @@ class Verdict(IntEnum):
     WHOLE = 0
     NO_SIGN = 1
     """Nothing shows that a span is missing."""
-    OPEN_ENDS = 2
+    UNANSWERED_CALL = 2
     """A call's other side has no span, which is right if that side is not instrumented."""
     MISSING = 3
 
 
 class Wholeness(NamedTuple):
     verdict: Array
-    """For each trace, as are `missing` and `meant_whole`."""
+    """This, `missing` and `seems_whole` have an entry for each trace. The others go by span."""
     missing: Array
     """At least this many spans are not in the input."""
-    meant_whole: Array
+    seems_whole: Array
     """A floor or a boost kept the trace, and nothing that it should have seems to be missing."""
     unanswered: Array
     """Marks the spans that call or send to another service, and have no child."""
     called_from_outside: Array
-    """Marks the entries of whole traces whose caller, such as a browser, has no span."""
+    """Marks the entries of whole traces whose remote parent is missing, as a browser's span is."""
 
 
 def find_wholeness(trees: Trees) -> Wholeness:
@@ -54,7 +54,7 @@ def find_wholeness(trees: Trees) -> Wholeness:
     missing = _least_missing(trees, under_gap & ~called_from_outside)
 
     in_database = to_numpy(trees.first_attribute(attributes.DATABASE).is_valid())
-    calls = trees.has_kind("client", "producer") & ~in_database
+    calls = trees.traces.has_kind("client", "producer") & ~in_database
     unanswered = calls & ~trees.has_child_among(np.ones(len(traces), bool))
 
     under_floor = entry | (passing_over(trees.parent, ~entry) != NONE) if entry.any() else entry
@@ -65,7 +65,7 @@ def find_wholeness(trees: Trees) -> Wholeness:
             trees.count(unanswered | called_from_outside) > 0,
             trees.count(~under_floor | floor_ended) > 0,
         ],
-        [Verdict.MISSING, Verdict.OPEN_ENDS, Verdict.NO_SIGN],
+        [Verdict.MISSING, Verdict.UNANSWERED_CALL, Verdict.NO_SIGN],
         Verdict.WHOLE,
     )
     has_reason = trees.count(to_numpy(traces.attribute(REASON).is_valid())) > 0
@@ -74,7 +74,7 @@ def find_wholeness(trees: Trees) -> Wholeness:
     return Wholeness(
         verdict=verdict,
         missing=missing,
-        meant_whole=chosen & (missing == 0) & ~lacks_answer,
+        seems_whole=chosen & (missing == 0) & ~lacks_answer,
         unanswered=unanswered,
         called_from_outside=called_from_outside,
     )
@@ -83,7 +83,7 @@ def find_wholeness(trees: Trees) -> Wholeness:
 def _least_missing(trees: Trees, under_gap: Array) -> Array:
     """Each kind of sign may count the same spans as the others, so the greatest count holds."""
     traces, count = trees.traces, len(trees.traces.trace_ids)
-    dropped = np.bincount(traces.trace, _dropped_under(trees), count)
+    reported = np.bincount(traces.trace, _dropped_descendants(trees), count)
 
     rows = np.flatnonzero(under_gap)
     trace = traces.trace[rows]
@@ -92,21 +92,21 @@ def _least_missing(trees: Trees, under_gap: Array) -> Array:
     gaps = pa.table(
         {
             "trace": trace,
-            "above": trees.parent[rows],
+            "ancestor": trees.parent[rows],
             "real_parent": trees.real_parent_id[rows],
             "length": np.maximum(trees.skipped[rows] - boosted, 1),
         }
     )
-    # The gaps under one span may share their upper part, but no two parents are one span.
-    under_one = gaps.group_by(["trace", "above"], use_threads=False).aggregate(
+    # The gaps under one span may share their upper part, but each distinct parent is a span.
+    under_one = gaps.group_by(["trace", "ancestor"], use_threads=False).aggregate(
         [("length", "max"), ("real_parent", "count_distinct")]
     )
     least = np.maximum(under_one["length_max"], under_one["real_parent_count_distinct"])
     in_gaps = np.bincount(to_numpy(under_one["trace"]), least, count)
-    return np.asarray(np.maximum(dropped, in_gaps), np.int64)
+    return np.asarray(np.maximum(reported, in_gaps), np.int64)
 
 
-def _dropped_under(trees: Trees) -> Array:
+def _dropped_descendants(trees: Trees) -> Array:
     """Each local root's `dr`, less the spans that outlived the root and were then boosted."""
     traces = trees.traces
     dropped = traces.states.column(lambda s: s.dropped, np.int64)
@@ -125,7 +125,7 @@ def _should_be_answered(trees: Trees, calls: Array, unanswered: Array) -> Array:
     A message is taken to have a consumer. A call is taken to have a server span if another from the
     same operation to the same host has one.
     """
-    found: Array = unanswered & trees.has_kind("producer")
+    found: Array = unanswered & trees.traces.has_kind("producer")
     if not (unanswered & ~found).any():
         return found
     rows = np.flatnonzero(calls)

@@ -1,4 +1,4 @@
-"""What a terminal and a page both say about a trace, above its waterfall."""
+"""What a terminal and a page both say about a trace, before its waterfall."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def why_kept(trace: TraceSummary, trees: Trees) -> str:
     traces = trees.traces
     clauses = []
     for reason in trace.reasons:
-        # A failure or a delay passes up to the callers, so the deepest span is nearest its cause.
+        # A failure or a delay shows in ancestors too, so the deepest span is nearest its cause.
         rows = np.flatnonzero(trees.has_reason(reason))
         row = rows[np.lexsort((traces.span_id[rows], trees.depth[rows]))[-1]]
         span, duration = _named(trees, row), format_seconds(traces.duration[row] / 1e9)

@@ -250,10 +250,10 @@ class HiddenSampling:
         excluding = 1 if signs.excluding is None else signs.excluding or self.heaviest
         return Missed(
             weight=weight,
-            feared=np.where(judged, weight, feared),
+            plausible_weight=np.where(judged, weight, feared),
             heaviest=np.full(len(groups), self.heaviest),
             excluding=np.full(len(groups), excluding),
-            dropped=dropped,
+            unrepresented=dropped,
             error_weight=np.minimum(weight, of_errors) if self.boosts.of_errors else weight,
             service=_codes(services),
             shortfall=_column(signs.shortfalls, groups, 0),

@@ -26,6 +26,7 @@ from ...text import counted, format_share, listed
 from ...wire.exported import Origin
 from ...wire.serial import EARLIER_FROM
 from ..model.arrays import Array, factorize, run_starts, to_numpy
+from ..model.read_log import ReadLog
 from ..model.times import SECOND, TimeRange
 from ..query.selection import Group, Selection
 from ..result import FEW_TRACES
@@ -83,7 +84,7 @@ class Losses(dict[str, Loss]):
         services = (measure.service_of(g) if measure.counts_spans else None for g in groups)
         lost = np.array([at_most.get(service, 0) for service in services], float)
         # What the lost spans stood for is itself uncertain, so it is allowed for twice.
-        return missed._replace(dropped=missed.dropped + lost * (2 * missed.weight - 1))
+        return missed._replace(unrepresented=missed.unrepresented + lost * (2 * missed.weight - 1))
 
     def problem(self) -> str:
         worst_first = sorted(self, key=lambda name: (-self[name].spans, name))
@@ -122,9 +123,11 @@ class LostSpans:
         for service, weight in other.resampled.items():
             self.resampled[service] = max(weight, self.resampled.get(service, 1))
 
-    def losses(self, traces: int) -> Losses:
+    def losses(self, traces: int, log: ReadLog) -> Losses:
         """`traces` is their number in the input."""
         found = Losses()
+        if log.has_search_results:
+            return found
         unseen = _RESAMPLED_UNSEEN * max(self.resampled.values(), default=0)
         for service, blocks in self._by_service():
             loss = None if service in self.resampled else _loss_in(blocks, traces)

@@ -27,7 +27,7 @@ MANY_TRACES = 16
 
 
 def _namesakes(traces: TraceBatch) -> Array:
-    return traces.namesakes
+    return traces.colliding
 
 
 def _sampled_by_skewed_ids(traces: TraceBatch) -> Array:

@@ -45,7 +45,9 @@ class EstimateJob(Job):
         seen = Observed(Tallies.of_nothing([anywhere]))
         missed = summary.hidden.missed(0, measure, [anywhere], seen)
         weight = np.maximum(missed.weight, summary.hidden.rows[0].weight_in_any_group)
-        missed = missed._replace(weight=weight, feared=np.maximum(missed.feared, weight))
+        missed = missed._replace(
+            weight=weight, plausible_weight=np.maximum(missed.plausible_weight, weight)
+        )
         return int(intervals.count(seen, missed).high[0])
 
 

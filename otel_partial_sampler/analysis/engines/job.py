@@ -70,7 +70,7 @@ class Summary:
         return self
 
     def losses(self, log: ReadLog) -> Losses:
-        return Losses() if log.has_search_results else self.lost.losses(self.counts["traces"])
+        return self.lost.losses(self.counts["traces"], log)
 
 
 def assumed_weight(probability: float | str) -> float:

@@ -54,6 +54,13 @@ def least_by(code: Array, values: Array, count: int) -> Array:
     return least
 
 
+def greatest_by(code: Array, values: Array, count: int) -> Array:
+    """The greatest value with each of `count` codes, and at least 0."""
+    greatest = np.zeros(count, values.dtype)
+    np.maximum.at(greatest, code, values)
+    return greatest
+
+
 def quotient(dividend: Array, divisor: Array, otherwise: float = 0) -> Array:
     """Their quotient, or `otherwise` where the divisor is 0."""
     found = np.full(len(divisor), otherwise, float)
@@ -85,12 +92,17 @@ def spread(per_run: Array, starts: Array, length: int) -> Array:
     return np.repeat(per_run, np.diff(starts, append=length))
 
 
+def places_in_runs(starts: Array, length: int) -> Array:
+    """Each item's place in its run, from 0 up."""
+    return np.asarray(np.arange(length) - spread(starts, starts, length))
+
+
 def sums_before(values: Array, starts: Array) -> Array:
     """For each value, the sum of those before it in its run.
 
     Differences of one cumulative sum would let a huge value spoil the runs after it.
     """
-    place = np.arange(len(values)) - spread(starts, starts, len(values))
+    place = places_in_runs(starts, len(values))
     later = np.flatnonzero(place)
     sums = np.zeros_like(values)
     sums[later] = values[later - 1]

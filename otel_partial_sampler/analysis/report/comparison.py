@@ -48,7 +48,7 @@ def figures(simulation: Simulation) -> dict[str, list[Figure]]:
     }
     return {
         "Accuracy: lower is better": [
-            Figure(label, display.error, e.policy, e.head, _lower(e.policy, e.head), e.naive)
+            Figure(label, display.error, e.policy, e.head, _lower(e.policy, e.head), naive=e.naive)
             for label, e in errors.items()
             if e.policy is not None and e.head is not None
         ],
@@ -76,15 +76,15 @@ def any_biased(rows: Iterable[CountErrors]) -> bool:
     return any(0 < row.estimable != row.truth for row in rows)
 
 
-def dots(rows: Iterable[CountErrors], joint: str) -> list[Dot]:
-    """For the rows that have an error. `joint` goes between the two names of a row."""
+def dots(rows: Iterable[CountErrors], separator: str) -> list[Dot]:
+    """For the rows that have an error. `separator` goes between the two names of a row."""
     found = []
     for row in rows:
         policy, head = row.error.policy, row.error.head
         if policy is None or head is None:
             continue
         tooltip = (
-            f"{joint.join(map(display.name, row.group.values()))} "
+            f"{separator.join(map(display.name, row.group.values()))} "
             f"(policy {display.error(policy)}, head {display.error(head)})"
         )
         if row.estimable != row.truth:

@@ -10,20 +10,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..browsing.search import spans_of
-from ..browsing.summaries import assured_randomness
-from ..browsing.trees import Trees, turns
+from ..browsing.summaries import completeness_rank
+from ..browsing.trees import Trees, place_in_group
 from ..browsing.waterfall import Waterfall
 from ..browsing.wholeness import Verdict, find_wholeness
 from ..model.arrays import Array, to_numpy
-from ..model.table import ERROR, FAILURE, KINDS, Wanted
+from ..model.table import ERROR, FAILURE, Wanted
 from ..query.selection import Selection
 from ..traces.trace_batch import TraceBatch
 
 Purpose = Literal["failed", "slow", "whole"]
 
 _MOST_NAMES = 400
-_SERVING = [KINDS.index("server"), KINDS.index("consumer")]
-_CALLING = [KINDS.index("client"), KINDS.index("producer")]
 
 
 @dataclass(frozen=True)
@@ -34,17 +32,17 @@ class Requests(Selection):
     """If set, only spans with these names."""
 
     def matches(self, traces: TraceBatch) -> Array:
-        kind = traces.numbers("kind")
         # A span whose ancestors were all dropped is exported without a parent too.
         has_ancestors = traces.states.column(lambda s: s.skipped > 0 or s.begins_segment)
         is_root = (traces.parent_id == 0) & ~has_ancestors
-        found = np.isin(kind, _SERVING) | is_root & ~np.isin(kind, _CALLING)
+        is_job = is_root & ~traces.has_kind("client", "producer")
+        found = traces.has_kind("server", "consumer") | is_job
         if self.names is not None:
             found &= to_numpy(pc.is_in(traces.column("name"), pa.array(self.names, pa.string())))
         return np.asarray(found & super().matches(traces))
 
     def narrowed(self, sample: TraceBatch) -> "Requests":
-        """If names hold ids, only the busiest and the most failing get charts and examples."""
+        """Of over 400 span names, as when names hold ids, keeps the busiest and most failing."""
         code, names = sample.codes("name")
         matching = self.matches(sample)
         if len(np.unique(code[matching])) <= _MOST_NAMES:
@@ -98,7 +96,7 @@ class Examples:
         for purpose, keys in _ranks(trees).items():
             rows = np.flatnonzero(matching & trees.failed if purpose == "failed" else matching)
             rows = rows[np.lexsort([key[rows] for key in reversed(keys)])[::-1]]
-            rows = rows[turns(trees.operation[rows]) == 0]
+            rows = rows[place_in_group(trees.operation[rows]) == 0]
             names = ("service", "name", "trace_id", "span_id")
             spans = pa.table({name: traces.column(name).take(rows) for name in names}).to_pylist()
             for row, span in zip(rows, spans, strict=True):
@@ -106,7 +104,11 @@ class Examples:
                 rank = tuple(int(key[row]) for key in keys)
                 if purpose not in own or rank > own[purpose].rank:
                     own[purpose] = Example(
-                        rank, span["trace_id"], span["span_id"], table, self._wanted
+                        rank,
+                        trace_id=span["trace_id"],
+                        span_id=span["span_id"],
+                        spans=table,
+                        wanted=self._wanted,
                     )
                     chosen.append(own[purpose])
         ids = pa.array([example.trace_id for example in chosen], pa.string())
@@ -116,14 +118,14 @@ class Examples:
 
 
 def _ranks(trees: Trees) -> dict[Purpose, list[Array]]:
-    """For each span, numbers that are compared in order."""
+    """For each purpose, the sort keys of every span, with the most important first."""
     traces, trace = trees.traces, trees.traces.trace
     verdict = find_wholeness(trees).verdict[trace]
-    tells_why = traces.in_any(to_numpy(traces.column(FAILURE).is_valid()))
+    has_details = traces.in_any(to_numpy(traces.column(FAILURE).is_valid()))
     is_ordinary = ~traces.in_any(trees.failed | trees.has_reason("slow"))
     start = traces.numbers("start")
     return {
-        "failed": [-np.maximum(verdict, Verdict.NO_SIGN), tells_why, start, traces.span_id],
+        "failed": [-np.maximum(verdict, Verdict.NO_SIGN), has_details, start, traces.span_id],
         "slow": [traces.duration, start, traces.span_id],
-        "whole": [-verdict, is_ordinary, assured_randomness(trees)[trace], start, traces.span_id],
+        "whole": [-verdict, is_ordinary, completeness_rank(trees)[trace], start, traces.span_id],
     }

@@ -1,4 +1,7 @@
-"""The service graph's geometry. Graphviz places numbered boxes, and never sees a user's text."""
+"""The service graph's geometry. Graphviz places numbered boxes, and never sees a user's text.
+
+It draws the 40 busiest edges, between at most 30 services. The page's tables list everything.
+"""
 
 import re
 from collections.abc import Iterable
@@ -15,7 +18,6 @@ from ..result import Row
 from . import display
 from .survey import Statistics
 
-# More than this is a tangle at any size. The tables list everything.
 _MOST_SERVICES = 30
 _MOST_EDGES = 40
 _MOST_ISOLATED = 8
@@ -64,7 +66,7 @@ class Graph:
 
     @property
     def hashes(self) -> list[str]:
-        """The callers that are drawn under their hash, for want of a name."""
+        """The callers that are drawn under their hash, because their name is unknown."""
         return [node.name for node in self.nodes if re.fullmatch(LABEL, node.name)]
 
 
@@ -91,21 +93,35 @@ def lay_out(services: list[Statistics], calls: list[Row]) -> Graph:
 
     def node(place: int, name: str) -> Node:
         centre = point(graph.get_node(place).attr["pos"])
-        return Node(name, labels[place], statistics.get(name), centre, widths[place], _BOX_HEIGHT)
+        return Node(
+            name=name,
+            label=labels[place],
+            statistics=statistics.get(name),
+            centre=centre,
+            width=widths[place],
+            height=_BOX_HEIGHT,
+        )
 
     def edge(pair: tuple[int, int], row: Row) -> Edge:
         placed = graph.get_edge(*pair).attr
         tip, *curve = map(point, placed["pos"].split())
         angle = degrees(atan2(tip.y - curve[-1].y, tip.x - curve[-1].x))
         thickness = 1 + 3.5 * sqrt(row.estimate / drawn[0].estimate)
-        return Edge(row, curve, tip, round(angle), point(placed["lp"]), round(thickness, 1))
+        return Edge(
+            calls=row,
+            curve=curve,
+            tip=tip,
+            angle=round(angle),
+            label=point(placed["lp"]),
+            thickness=round(thickness, 1),
+        )
 
     return Graph(
-        round(right + 2 * _MARGIN),
-        round(top + 2 * _MARGIN),
-        [node(place, name) for place, name in enumerate(names)],
-        list(map(edge, ends, drawn)),
-        len({*statistics, *(row.group["from"] for row in calls)}),
+        width=round(right + 2 * _MARGIN),
+        height=round(top + 2 * _MARGIN),
+        nodes=[node(place, name) for place, name in enumerate(names)],
+        edges=list(map(edge, ends, drawn)),
+        services=len({*statistics, *(row.group["from"] for row in calls)}),
     )
 
 

@@ -1,4 +1,4 @@
-"""Fills the templates. A page needs nothing but itself, and its policy forbids any request."""
+"""Fills the templates. A page is one file, and its Content Security Policy forbids any request."""
 
 from base64 import b64encode
 from collections.abc import Sequence

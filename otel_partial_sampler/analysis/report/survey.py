@@ -19,7 +19,7 @@ from ..query.selection import Group, Selection
 from ..result import Input, Result, Row
 from ..sources import SpanReader
 from .endpoints import EndpointName, Example, Examples, Purpose, Requests
-from .timeline import bucket_for, in_main_stretch
+from .timeline import bucket_for, in_main_period
 
 Statistics = dict[str, Row]
 """One group's rows by statistic. `count` is of spans, and `share` is of errors."""
@@ -44,12 +44,12 @@ class OverTime:
     seconds: int
     """The length of a bucket."""
     since: int
-    """With `until`, the ends of the time axis."""
+    """This and `until` are the ends of the time axis."""
     until: int
     buckets: list[Bucket]
     """In time order, and only those in which a span was kept."""
-    strays: list[Bucket]
-    """Too far from the others to share an axis with them."""
+    outliers: list[Bucket]
+    """The buckets that are too far in time from the others to share an axis with them."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Survey:
     total: Statistics
     traces: Row
     endpoints: list[Endpoint]
-    """Those with the most failed requests and the busiest, in turns."""
+    """Alternately those with the most failed requests, and the busiest."""
     services: list[Statistics]
     """Busiest first, as are the operations and the calls."""
     operations: list[Statistics]
@@ -96,7 +96,7 @@ def survey(reader: SpanReader, selection: Selection, assume_probability: str | N
     def job() -> Job:
         return Job(list(chain(*measures.values())), assume_probability)
 
-    # Tables are cut by a hash of the trace id, so the first is a fair sample of the traces.
+    # Traces are divided among tables by a hash of the trace id, so the first is a fair sample.
     wanted = wanted_to_draw(job().wanted.attributes)
     tables = local.tables(reader, wanted, selection.times)
     sample = next(tables)
@@ -113,8 +113,8 @@ def survey(reader: SpanReader, selection: Selection, assume_probability: str | N
             yield table
 
     results = local.results(job(), noting_examples(), reader.log)
-    unclaimed = iter(results)
-    found = {part: _joined([next(unclaimed) for _ in own]) for part, own in measures.items()}
+    remaining = iter(results)
+    found = {part: _joined([next(remaining) for _ in own]) for part, own in measures.items()}
     traffic = _traffic(seconds, list(map(_as_bucket, found["traffic"])))
     buckets = defaultdict(list)
     for statistics in found["over time"]:
@@ -177,16 +177,22 @@ def _failing_and_busy_first(busiest: list[Statistics]) -> list[Statistics]:
 
 def _traffic(seconds: int, buckets: list[Bucket]) -> OverTime:
     if not buckets:
-        return OverTime(seconds, since=0, until=0, buckets=[], strays=[])
-    shown = in_main_stretch(*np.array([(b.start, b.spans.sampled) for b in buckets]).T)
+        return OverTime(seconds, since=0, until=0, buckets=[], outliers=[])
+    shown = in_main_period(*np.array([(b.start, b.spans.sampled) for b in buckets]).T)
     shown[np.flatnonzero(shown)[:-_MOST_BUCKETS_DRAWN]] = False
-    drawn, strays = list(compress(buckets, shown)), list(compress(buckets, ~shown))
-    return OverTime(seconds, drawn[0].start, drawn[-1].start + seconds, drawn, strays)
+    drawn, outliers = list(compress(buckets, shown)), list(compress(buckets, ~shown))
+    return OverTime(
+        seconds,
+        since=drawn[0].start,
+        until=drawn[-1].start + seconds,
+        buckets=drawn,
+        outliers=outliers,
+    )
 
 
 def _during(traffic: OverTime, seconds: int, buckets: list[Bucket]) -> OverTime:
     """All endpoints share one time axis, so that their charts can be compared."""
     since, until = traffic.since // seconds * seconds, -(-traffic.until // seconds) * seconds
     drawn = [bucket for bucket in buckets if since <= bucket.start < until]
-    strays = [bucket for bucket in buckets if not since <= bucket.start < until]
-    return OverTime(seconds, since, until, drawn, strays)
+    outliers = [bucket for bucket in buckets if not since <= bucket.start < until]
+    return OverTime(seconds, since=since, until=until, buckets=drawn, outliers=outliers)

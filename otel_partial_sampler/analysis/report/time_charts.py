@@ -17,7 +17,7 @@ _HEADROOM = 2.5  # times the highest estimate: one very wide interval must not f
 _LEAST_SHARE = 0.05  # at the top of an axis, so that a rare failure does not look like an outage
 
 
-class Level(NamedTuple):
+class Interval(NamedTuple):
     estimate: float
     low: float
     high: float
@@ -50,21 +50,21 @@ def rate_chart(over_time: OverTime, noun: str, most_labels: int = 4) -> TimeChar
         rate = f"{per_second(row.estimate)} {noun}/s ({display.interval(row, per_second)})"
         return f"{rate}, from {display.count(row.sampled)} kept"
 
-    levels = {
-        "kept": [Level(*[row.sampled / seconds] * 3) for row in rows],
-        "estimate": [Level(*(value / seconds for value in _level(row))) for row in rows],
+    intervals = {
+        "kept": [Interval(*[row.sampled / seconds] * 3) for row in rows],
+        "estimate": [Interval(*(value / seconds for value in _interval(row))) for row in rows],
     }
-    return _chart(over_time, levels, "{:,.10g}".format, tooltip, most_labels=most_labels)
+    return _chart(over_time, intervals, "{:,.10g}".format, tooltip, most_labels=most_labels)
 
 
 def error_share_chart(over_time: OverTime) -> TimeChart:
     def tooltip(bucket: Bucket) -> str:
-        return _spelled(bucket.statistics["share"], display.share)
+        return _with_interval(bucket.statistics["share"], display.share)
 
-    levels = {"errors": [_level(bucket.statistics["share"]) for bucket in over_time.buckets]}
+    intervals = {"errors": [_interval(bucket.statistics["share"]) for bucket in over_time.buckets]}
     return _chart(
         over_time,
-        levels,
+        intervals,
         lambda share: f"{100 * share:.10g}%",
         tooltip,
         top_within=(_LEAST_SHARE, 1),
@@ -74,25 +74,25 @@ def error_share_chart(over_time: OverTime) -> TimeChart:
 def duration_chart(over_time: OverTime, percentiles: Sequence[str]) -> TimeChart:
     def tooltip(bucket: Bucket) -> str:
         return ", ".join(
-            f"{p} {_spelled(bucket.statistics[p], display.seconds)}" for p in percentiles
+            f"{p} {_with_interval(bucket.statistics[p], display.seconds)}" for p in percentiles
         )
 
-    levels = {p: [_level(b.statistics[p]) for b in over_time.buckets] for p in percentiles}
-    return _chart(over_time, levels, display.round_seconds, tooltip)
+    intervals = {p: [_interval(b.statistics[p]) for b in over_time.buckets] for p in percentiles}
+    return _chart(over_time, intervals, display.round_seconds, tooltip)
 
 
-def _level(row: Row) -> Level:
-    return Level(row.estimate, row.low, row.high)
+def _interval(row: Row) -> Interval:
+    return Interval(row.estimate, row.low, row.high)
 
 
-def _spelled(row: Row, show: Callable[[float], str]) -> str:
+def _with_interval(row: Row, show: Callable[[float], str]) -> str:
     interval = display.interval(row, show)
     return f"{show(row.estimate)} ({interval})" if interval else show(row.estimate)
 
 
 def _chart(
     over_time: OverTime,
-    levels: dict[str, list[Level]],
+    intervals: dict[str, list[Interval]],
     label: Callable[[float], str],
     tooltip: Callable[[Bucket], str],
     *,
@@ -101,9 +101,11 @@ def _chart(
 ) -> TimeChart:
     since, extent = over_time.since, over_time.until - over_time.since
     places = [(bucket.start - since) // over_time.seconds for bucket in over_time.buckets]
-    every = [level for own in levels.values() for level in own]
-    highest = max(level.high if isfinite(level.high) else level.estimate for level in every)
-    top = min(1.08 * highest, _HEADROOM * max(level.estimate for level in every))
+    every = [interval for own in intervals.values() for interval in own]
+    highest = max(
+        interval.high if isfinite(interval.high) else interval.estimate for interval in every
+    )
+    top = min(1.08 * highest, _HEADROOM * max(interval.estimate for interval in every))
     top = min(max(top, top_within[0]), top_within[1])
 
     def y(value: float) -> str:
@@ -111,10 +113,10 @@ def _chart(
 
     def series(name: str) -> Series:
         line, band, end = "", "", None
-        for x, level in zip(places, levels[name], strict=True):
-            line += f"{'V' if x == end else f'M{x} '}{y(level.estimate)}h1"
-            if level.low < level.high:
-                band += f"M{x} {y(level.high)}h1V{y(level.low)}h-1z"
+        for x, interval in zip(places, intervals[name], strict=True):
+            line += f"{'V' if x == end else f'M{x} '}{y(interval.estimate)}h1"
+            if interval.low < interval.high:
+                band += f"M{x} {y(interval.high)}h1V{y(interval.low)}h-1z"
             end = x + 1
         return Series(name, line, band)
 
@@ -123,7 +125,7 @@ def _chart(
     times = ticks(since, over_time.until, most_labels)
     return TimeChart(
         width=extent // over_time.seconds,
-        series=list(map(series, levels)),
+        series=list(map(series, intervals)),
         y_labels={float(y(n * step)): label(n * step) for n in range(int(top / step) + 1)},
         x_labels={round(100 * (time - since) / extent, 2): text for time, text in times.items()},
         tooltips={

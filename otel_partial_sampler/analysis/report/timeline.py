@@ -20,7 +20,7 @@ _REACH = 3  # how far beyond the middle the chart goes, in lengths of the middle
 
 def bucket_for(starts: Array, most: int) -> int:
     """A round number of seconds, that divides these starts into about `most` buckets or fewer."""
-    extent = np.ptp(starts[in_main_stretch(starts, np.ones(len(starts)))]) if len(starts) else 0
+    extent = np.ptp(starts[in_main_period(starts, np.ones(len(starts)))]) if len(starts) else 0
     return _round_step(int(extent), most)
 
 
@@ -35,11 +35,11 @@ def ticks(first: int, last: int, most: int) -> dict[int, str]:
     return {second: label(second) for second in range(first + -first % step, last + 1, step)}
 
 
-def in_main_stretch(seconds: Array, spans: Array) -> Array:
+def in_main_period(seconds: Array, spans: Array) -> Array:
     """Marks the times that are near the middle 90% of the spans.
 
-    A clock that was never set can be behind more than a tail of them, so whatever is a year
-    from the median goes first.
+    Over 5% of the spans may come from a clock that was never set. So times that are more than a
+    year from the median are left out first.
     """
     near = np.abs(seconds - _quantile(seconds, spans, 0.5)) <= _YEAR
     first, last = (_quantile(seconds[near], spans[near], share) for share in (_TAIL, 1 - _TAIL))

@@ -10,12 +10,12 @@ from . import intervals
 from .intervals import Intervals, Missed
 from .tally import Observed
 
-# These three warn seldom on tame values, and leave under 10% of rows wrong without a warning.
-# `benchmarks/sums.py` measures both.
+# With these three limits, values without a long tail seldom get a warning, and under 10% of rows
+# miss the truth without one. `benchmarks/sums.py` measures both.
 _PART_OF_TOTAL = 0.1
 _PART_OF_VARIANCE = 0.12
 _SPREAD = 1.6
-"""The total's relative variance over the count's. It is 1 where all values are equal."""
+"""A limit on the total's relative variance divided by the count's, which is 1 for equal values."""
 
 
 def total(seen: Observed, missed: Missed) -> Intervals:
@@ -35,7 +35,7 @@ def total(seen: Observed, missed: Missed) -> Intervals:
 
 
 def _whole_if_exact(number: float) -> float:
-    """A total of tokens is an integer, up to the size at which floats skip some."""
+    """A total of integers stays an integer, up to 2^53, from where floats are not exact."""
     return int(number) if number.is_integer() and abs(number) <= 2**53 else number
 
 
@@ -56,7 +56,7 @@ def dominated(seen: Observed) -> Array:
 
 
 def _negated(seen: Observed) -> Observed:
-    """As if each value had the other sign, as far as a total's interval looks."""
+    """The rows with each value's sign reversed, in those fields that `intervals.total` reads."""
     sums, other = seen.sums, copy(seen)
     other.estimate, other.x, other.raw_x = -seen.estimate, -seen.x, -seen.raw_x
     other.greatest_rise, other.greatest_fall = seen.greatest_fall, seen.greatest_rise

@@ -5,16 +5,19 @@ take no part in the fit. Run it after any change to an interval, and compare its
 """
 
 COUNT_CAUTION = 1.0
-"""With one trace seen, a count's missed trace may be about this much larger, as a multiple."""
+"""Intervals allow for one missed trace. This enlarges it in a count that saw few traces.
+
+With n traces seen, it is multiplied by 1 + caution * exp(-n / CAUTION_TRACES).
+"""
 
 TOTAL_CAUTION = 5.0
 """The same for a total, or for a mean of durations."""
 
 JUDGED_CAUTION = 2.0
-"""In its place, where `unusual` has kept an operation's outliers."""
+"""Replaces `TOTAL_CAUTION` where `unusual` has kept an operation's outliers."""
 
 CAUTION_TRACES = 45.0
-"""Either caution falls by a factor of e with each so many traces seen."""
+"""The number of traces seen over which each caution falls by a factor of e."""
 
 TOTAL_TAIL = 1.0
 """A total's missed trace, as a multiple of the largest that was seen."""
@@ -23,13 +26,13 @@ MEAN_TAIL = 2.0
 """The same for a mean of durations."""
 
 SKEW_GROWTH = 2.5
-"""Durations without their long tail understate their skew, and by more as the skew grows."""
+"""Multiplies a mean's skewness s by 1 + growth * s, as a sample understates a long tail."""
 
 STALL_FACTOR = 100.0
 """A span has stalled if it took this many times its row's median."""
 
 STALL_ERRORS = 1.0
-"""The standard errors that a row allows for the stalls that its service showed in other rows."""
+"""How many standard errors a row allows for the stalls in its service's other rows."""
 
 PERCENTILE_TRACES = 1.0
 """The missed traces that a percentile allows for, where its row saw only lighter ones."""

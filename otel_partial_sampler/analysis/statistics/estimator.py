@@ -37,9 +37,9 @@ def trace_variance(quantity: Quantity, spans: Sequence[Span]) -> Any:
     total: dict[Hashable, float] = {}
     missing: dict[Hashable, float] = {}  # the complete trace's quantity less that at this level
     for level, key, change in reversed(list(changes(quantity, spans))):
-        above = missing.get(key, 0)
-        missing[key] = above + change
-        total[key] = total.get(key, 0) + (missing[key] ** 2 - above**2) * (level - 1)
+        before = missing.get(key, 0)
+        missing[key] = before + change
+        total[key] = total.get(key, 0) + (missing[key] ** 2 - before**2) * (level - 1)
     return _unkeyed(total)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.arrays import Array, run_starts, spread, sums_before
 
-BITS_DROPPED = 52 - 8  # a bin is a float's exponent and the first 8 bits of its mantissa
+BITS_IGNORED = 52 - 8  # a bin is a float's exponent and the first 8 bits of its mantissa
 SHARE_ROUNDING = 1e-12
 
 
@@ -26,7 +26,7 @@ class Histograms(NamedTuple):
 
     def binned(self) -> "Histograms":
         """From entries in any order, one for each row and bin."""
-        key = self.row << (64 - BITS_DROPPED) | self.least.view(np.int64) >> BITS_DROPPED
+        key = self.row << (64 - BITS_IGNORED) | self.least.view(np.int64) >> BITS_IGNORED
         order = np.argsort(key)
         starts = run_starts(key[order])
         joins = np.minimum, np.minimum, np.maximum, np.add, np.add, np.add
@@ -35,7 +35,7 @@ class Histograms(NamedTuple):
 
 
 class Distributions:
-    """Finished histograms, of which no row is empty. Bins go by their place in all."""
+    """Finished histograms, in which no row is empty. Bins are numbered across all rows."""
 
     def __init__(self, bins: Histograms):
         self.least, self.greatest = bins.least, bins.greatest
@@ -59,15 +59,15 @@ class Distributions:
         xx, xy, yy = map(self._row_sums, (self._xx * counted, self._xy * counted, self._xy))
         return xx, xy, yy
 
-    def variance_above(self, limit: Array) -> Array:
-        """About that of each row's total of the values above its limit."""
-        above = self.least > limit.repeat(self._lengths)
-        return self._row_sums(self._xx * self.greatest**2 * above)
+    def variance_over(self, limit: Array) -> Array:
+        """Roughly the variance of each row's total of the values that exceed its limit."""
+        selected = self.least > limit.repeat(self._lengths)
+        return self._row_sums(self._xx * self.greatest**2 * selected)
 
-    def weight_above(self, limit: Array) -> Array:
+    def weight_from(self, limit: Array) -> Array:
         """About the greatest weight among each row's values from its limit up."""
-        above = self.greatest >= limit.repeat(self._lengths)
-        return 1 + np.maximum.reduceat(self._xx / self._weight * above, self._first)
+        selected = self.greatest >= limit.repeat(self._lengths)
+        return 1 + np.maximum.reduceat(self._xx / self._weight * selected, self._first)
 
     def _row_sums(self, values: Array) -> Array:
         return np.add.reduceat(values, self._first)
@@ -83,4 +83,4 @@ def histograms(trace: Array, row: Array, weight: Array, values: Array) -> Histog
     deviation = np.sqrt(weight * (weight - 1))
     xx = deviation * (deviation + 2 * sums_before(deviation, cells))
     xy = deviation * spread(np.add.reduceat(deviation, cells), cells, len(order))
-    return Histograms(row, values, values, weight, xx, xy).binned()
+    return Histograms(row, least=values, greatest=values, weight=weight, xx=xx, xy=xy).binned()

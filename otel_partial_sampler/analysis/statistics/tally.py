@@ -22,6 +22,7 @@ import numpy as np
 
 from ..model.arrays import (
     Array,
+    greatest_by,
     least_by,
     ranks,
     run_starts,
@@ -50,7 +51,8 @@ class Steps(NamedTuple):
 class Sums(NamedTuple):
     """Sums over traces, each a column with a number for every group.
 
-    A trace's rise or fall is its estimate less its raw quantity.
+    A trace's *rise* is how far its estimate exceeds its raw quantity: 7 for one span of weight 8.
+    Where the estimate is the smaller, the difference is its *fall*.
     """
 
     traces: Array
@@ -65,7 +67,7 @@ class Sums(NamedTuple):
     xy: Array
     yy: Array
     xxx: Array
-    """With the next three, the third moments, which show which way a ratio's error leans."""
+    """This and the next three are third moments, which give the skewness of a ratio's error."""
     xxy: Array
     xyy: Array
     yyy: Array
@@ -132,13 +134,17 @@ class Tallies:
         row = np.concatenate(rows)
         sums = map(np.concatenate, zip(*(part.sums for part in parts), strict=True))
         return cls(
-            list(places),
-            Sums(*(np.bincount(row, column) for column in sums)),
-            -least_by(row, -np.concatenate([part.greatest_rise for part in parts]), len(places)),
-            -least_by(row, -np.concatenate([part.greatest_fall for part in parts]), len(places)),
-            _end_to_end([part.x for part in parts], rows).summed(),
-            _end_to_end([part.y for part in parts], rows).summed(),
-            _end_to_end([part.histograms for part in parts], rows).binned(),
+            groups=list(places),
+            sums=Sums(*(np.bincount(row, column) for column in sums)),
+            greatest_rise=greatest_by(
+                row, np.concatenate([p.greatest_rise for p in parts]), len(places)
+            ),
+            greatest_fall=greatest_by(
+                row, np.concatenate([p.greatest_fall for p in parts]), len(places)
+            ),
+            x=_concatenated([part.x for part in parts], rows).summed(),
+            y=_concatenated([part.y for part in parts], rows).summed(),
+            histograms=_concatenated([part.histograms for part in parts], rows).binned(),
         )
 
     @property
@@ -149,20 +155,20 @@ class Tallies:
         """Only the groups that have a name, in their present order."""
         kept = np.array([group in names for group in self.groups], bool)
         return Tallies(
-            [names[group] for group in self.groups if group in names],
-            Sums(*(column[kept] for column in self.sums)),
-            self.greatest_rise[kept],
-            self.greatest_fall[kept],
-            _of_rows(self.x, kept),
-            _of_rows(self.y, kept),
-            _of_rows(self.histograms, kept),
+            groups=[names[group] for group in self.groups if group in names],
+            sums=Sums(*(column[kept] for column in self.sums)),
+            greatest_rise=self.greatest_rise[kept],
+            greatest_fall=self.greatest_fall[kept],
+            x=_of_rows(self.x, kept),
+            y=_of_rows(self.y, kept),
+            histograms=_of_rows(self.histograms, kept),
         )
 
 
 _Entries = TypeVar("_Entries", Amounts, Histograms)
 
 
-def _end_to_end(parts: list[_Entries], rows: list[Array]) -> _Entries:
+def _concatenated(parts: list[_Entries], rows: list[Array]) -> _Entries:
     """`rows` has a new number for each row of each part."""
     moved = (part._replace(row=row[part.row]) for part, row in zip(parts, rows, strict=True))
     return type(parts[0])(*map(np.concatenate, zip(*moved, strict=True)))
@@ -182,7 +188,7 @@ class Observed:
         self._tallies, count = tallies, len(tallies.groups)
         x, y = tallies.x, tallies.y
         self.estimate = np.array(x.weighted(count), object)
-        """That of x, in Python's numbers."""
+        """The estimate of x, in Python's numbers, so that integers stay exact."""
         self.x = self.estimate.astype(float)
         self.y = np.array(y.weighted(count), float)
         self.raw_x = np.bincount(x.row, x.amount.astype(float), count)
@@ -191,7 +197,7 @@ class Observed:
         self.sums = tallies.sums
         self.greatest_rise, self.greatest_fall = tallies.greatest_rise, tallies.greatest_fall
         self.lightest = least_by(x.row, x.level, count)
-        self.heaviest = -least_by(x.row, -x.level, count).clip(max=0)
+        self.heaviest = greatest_by(x.row, x.level, count)
         """The greatest level, or 0 in a row that saw nothing."""
 
     @cached_property
@@ -226,12 +232,12 @@ def tally(steps: Steps) -> Tallies:
     sums = [np.add.reduceat(column, groups) for column in per_cell]
     rise, fall = (np.maximum.reduceat(column, groups) for column in per_cell[2:4])
     return Tallies(
-        [steps.groups.labels[code] for code in codes.tolist()],
-        Sums(*sums, *np.zeros((len(Sums._fields) - len(sums), len(groups)))),
-        rise,
-        fall,
-        Amounts(row, weight, x).summed(),
-        Amounts() if y is None else Amounts(row, weight, y).summed(),
+        groups=[steps.groups.labels[code] for code in codes.tolist()],
+        sums=Sums(*sums, *np.zeros((len(Sums._fields) - len(sums), len(groups)))),
+        greatest_rise=rise,
+        greatest_fall=fall,
+        x=Amounts(row, weight, x).summed(),
+        y=Amounts() if y is None else Amounts(row, weight, y).summed(),
     )
 
 

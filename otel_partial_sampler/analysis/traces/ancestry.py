@@ -11,10 +11,10 @@ have been exported under a lower randomness. Take this chain, in which `retry` s
     query   2       2                                           api     cart    retry
 
 `query` started before the boost, so it names `retry` only where `retry` was kept from its start:
-a span is an ancestor from the level of its start weight. Below that level our samplers *bridge*
-it, by passing on the ancestor above it. So `query` has `cart` above it from level 4, and `api`
-wherever it is exported. Had a stock sampler decided `cart`, nothing would name `api` while
-`cart` is dropped, and `query` would have `api` above it only from level 4.
+a span is an ancestor from the level of its start weight. At lower levels our samplers *bridge*
+it, by passing on its own ancestor. So `cart` is among the ancestors of `query` from level 4, and
+`api` is at every level. Had a stock sampler decided `cart`, nothing would name `api` while `cart`
+is dropped, and `api` would be an ancestor of `query` only from level 4.
 """
 
 from typing import NamedTuple
@@ -23,9 +23,9 @@ import numpy as np
 
 from ...wire.exported import Origin
 from ..model.arrays import Array
-from .chains import NONE, doubling_steps, find_rows, on_cycles
+from .chains import NONE, doubling_steps, on_cycles
+from .distinct_spans import DistinctSpans
 from .segments import Segments
-from .tracestates import Tracestates
 
 
 class Ancestry(NamedTuple):
@@ -34,7 +34,7 @@ class Ancestry(NamedTuple):
     skipped: Array
     """How many spans are known to be missing in between."""
     direct: Array
-    """All of those have probability 0, so that no trace ever shows them."""
+    """All the spans in between have probability 0, so no trace ever shows them."""
     bridges: Array
     """The span's sampler passes on ancestors over dropped spans."""
     dangling: Array
@@ -44,31 +44,25 @@ class Ancestry(NamedTuple):
 
     @property
     def gaps(self) -> Array:
-        """Marks the spans right under one that their segment's randomness dropped."""
+        """Marks the spans whose parent was dropped by their own segment's randomness."""
         return np.asarray(~(self.direct | self.dangling | self.cyclic))
 
 
-def find_ancestry(
-    trace: Array,
-    span_id: Array,
-    parent_id: Array,
-    states: Tracestates,
-    can_be_ancestor: Array,
-    segments: Segments,
-) -> Ancestry:
-    """`can_be_ancestor` marks the spans that were kept from their start, not just by a boost."""
+def find_ancestry(spans: DistinctSpans, segments: Segments) -> Ancestry:
+    states, parent_id = spans.states, spans.parent_id
+    can_be_ancestor = spans.start_weight < np.inf  # kept from its start, and not just by a boost
     ancestor_id = states.ancestor()
     ours = states.column(lambda s: s.origin in (Origin.OURS, Origin.RESAMPLED))
     has_ancestor = states.column(lambda s: s.ancestor is not None)
     skipped = states.column(lambda s: s.skipped, np.int64)
     direct = states.column(lambda s: s.direct)
 
-    parent, ancestor = find_rows(trace, span_id, parent_id, np.where(has_ancestor, ancestor_id, 0))
+    parent, ancestor = spans.rows_of(parent_id, np.where(has_ancestor, ancestor_id, 0))
     re_parented = ours & (parent_id == ancestor_id)
     real = (parent != NONE) & can_be_ancestor[parent] & ~re_parented
     names_parent = (skipped == 0) & (parent_id != 0)
     if segments.cut.any():
-        # Whether a span beyond a cut is there depends on another randomness.
+        # Whether a parent in another segment was kept depends on another randomness.
         real &= ~segments.cut | (segments.number[parent] == segments.number)
         names_parent &= ~states.column(lambda s: s.begins_segment)
     parent = np.where(real, parent, ancestor)
@@ -91,16 +85,16 @@ def ancestor_levels(ancestry: Ancestry, start_weight: Array, wanted: Array) -> A
     reached = np.where((parent != NONE) & wanted[parent], start_weight[parent], np.inf)
     # The level from which a chain goes on beyond the parent: any level, if it can be bridged.
     crossed = np.where(bridges & bridges[parent], 1, start_weight[parent])
-    for rows, above in doubling_steps(parent):
-        reached[rows] = np.minimum(reached[rows], np.maximum(crossed[rows], reached[above]))
-        crossed[rows] = np.maximum(crossed[rows], crossed[above])
+    for rows, ancestor in doubling_steps(parent):
+        reached[rows] = np.minimum(reached[rows], np.maximum(crossed[rows], reached[ancestor]))
+        crossed[rows] = np.maximum(crossed[rows], crossed[ancestor])
     return reached
 
 
 def chain_lengths(ancestry: Ancestry, start_weight: Array, rows: Array, level: Array) -> Array:
-    """The number of spans in the chain from each of these rows, which have all of their traces.
+    """For each of these rows, the number of spans from it up to its root, at its `level`.
 
-    Each row has a level, which is the same throughout its trace.
+    `rows` must hold whole traces, and `level` must be the same throughout a trace.
     """
     place = np.full(len(start_weight) + 1, NONE)  # the last entry takes NONE to itself
     place[rows] = np.arange(len(rows))
@@ -108,6 +102,6 @@ def chain_lengths(ancestry: Ancestry, start_weight: Array, rows: Array, level: A
     ancestors = ((parent != NONE) & (start_weight[parent] <= level)).astype(np.int64)
     bridged = ancestry.bridges[rows] & ancestry.bridges[parent]
     onward = np.where((ancestors > 0) | bridged, place[parent], NONE)
-    for below, above in doubling_steps(onward):
-        ancestors[below] += ancestors[above]
+    for places, ancestor in doubling_steps(onward):
+        ancestors[places] += ancestors[ancestor]
     return np.asarray(ancestors + 1)

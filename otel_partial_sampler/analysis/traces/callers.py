@@ -1,7 +1,7 @@
 """Which service called each span.
 
-Services go by the label of their hash here. A caller may have no span among these traces, so its
-name is looked up only when all of the input has been seen.
+A service is identified here by the hash of its name, written as a label such as `#c7761e58`. A
+caller may have no span among these traces, so its name is looked up only after all input is read.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from ...wire.draws import Arrival
 from ...wire.exported import Origin
 from ...wire.stamp import TIE_MASK, hash_of, label_of
 from ..model.arrays import Array, factorize
-from .chains import NONE, find_rows
+from .chains import NONE
 from .distinct_spans import DistinctSpans
 
 
@@ -21,18 +21,18 @@ class Callers(NamedTuple):
     stamped: Array
     """The place in `labels` of the service in each span's valid stamp, or NONE.
 
-    A request that was cut as it arrived has no ancestry that leads to its caller. If that caller's
-    span had probability 1, it stands in for a stamp.
+    A request that began a new segment as it arrived has no ancestry that leads to its caller. If
+    its remote parent had probability 1, the service of that parent is used in place of a stamp.
     """
     own: Array
-    """That of each span's own service."""
+    """The place in `labels` of each span's own service."""
 
 
 def find_callers(spans: DistinctSpans) -> Callers:
     stamp = spans.states.stamp()
     valid = (stamp != 0) & ((stamp ^ spans.parent_id) & np.uint64(TIE_MASK) == 0)
-    # A sampler such as always_on repeats a kept caller's threshold, which stands for the dropped
-    # callers as well. Their calls, which come without a threshold, must not count again.
+    # A sampler such as always_on repeats the threshold of a kept remote parent, so that span also
+    # stands for the calls from dropped ones. Those come without a threshold, and must not count.
     valid &= ~spans.states.column(lambda s: s.origin is Origin.RELAYED and s.threshold is None)
 
     service, names = spans.codes("service")
@@ -42,8 +42,8 @@ def find_callers(spans: DistinctSpans) -> Callers:
     stamped[valid] = code[len(known) :]
     cut = spans.states.column(lambda s: s.signs.arrival == Arrival.CUT_UNDER_SAMPLED_CALLER)
     if (cut := cut & ~valid).any():
-        (parent,) = find_rows(spans.trace, spans.span_id, np.where(cut, spans.parent_id, 0))
+        (parent,) = spans.rows_of(np.where(cut, spans.parent_id, 0))
         rows = np.flatnonzero((parent != NONE) & (spans.start_weight[parent] == 1))
         stamped[rows] = code[service[parent[rows]]]
     labels = [label_of(f"{number:08x}") for number in hashes.to_pylist()]
-    return Callers(labels, stamped, code[service])
+    return Callers(labels, stamped=stamped, own=code[service])

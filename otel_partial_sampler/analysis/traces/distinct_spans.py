@@ -1,5 +1,6 @@
 """The rows of a span table with each span once, and what each span says of itself."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import inf
@@ -10,10 +11,11 @@ import pyarrow.compute as pc
 
 from ...wire.draws import Ids
 from ...wire.threshold import NEVER
-from ..model.arrays import Array, decode_ids, factorize, to_numpy
-from ..model.table import attribute_column
-from .collisions import ids_apart, traces_apart
-from .fragments import completed
+from ..model.arrays import Array, decode_ids, factorize, greatest_by, to_numpy
+from ..model.table import KINDS, attribute_column
+from .chains import find_rows
+from .collisions import distinct_span_ids, separate_traces
+from .fragments import with_fragments_joined
 from .repeats import find_repeats, span_hashes
 from .tracestates import read_tracestates
 
@@ -21,9 +23,9 @@ from .tracestates import read_tracestates
 class DistinctSpans:
     """`table` is a span table in any order, with a column for each of the `attributes`.
 
-    `assumed_weight` is that of all spans without a threshold, whatever their attributes say.
-    Of a span's copies, the one that counts is picked by the table's columns. `take_copies` can
-    give some rows with more columns, for a caller who will read more of that copy.
+    `assumed_weight` is the weight of all spans without a threshold, whatever their attributes say.
+    Which copy of a span counts is decided by comparing the table's columns. Code that will read
+    further columns of that copy passes `take_copies`, which gives some rows with those too.
     """
 
     def __init__(
@@ -42,17 +44,19 @@ class DistinctSpans:
         span_id = decode_ids(table["span_id"])
         repeats = find_repeats(trace, span_id, take_copies or table.take)
         if repeats.in_fragments:
-            table = completed(table, repeats.in_fragments)
+            table = with_fragments_joined(table, repeats.in_fragments)
         self._table = table
         self.in_fragments = repeats.in_fragments
         """The table's rows for each span that was joined from several. The first one counts."""
         states = read_tracestates(table["trace_state"], attribute_weights=assumed_weight is None)
         self.counted = repeats.counted
-        """Marks the table's rows that are here."""
+        """Marks the table's rows that count, which is one for each span."""
         self._separated_parent_id: Array | None = None
         if len(repeats.servers):
             parent_id, service = _parent_ids(table["parent_id"]), factorize(table["service"])[0]
-            span_id, parent_id = repeats.separate(trace, span_id, parent_id, service)
+            span_id, parent_id = repeats.separate(
+                trace=trace, span_id=span_id, parent_id=parent_id, service=service
+            )
             self._separated_parent_id = parent_id[self.counted]
 
         self.trace: Array = trace[self.counted]
@@ -63,27 +67,27 @@ class DistinctSpans:
             lambda s: self._weight(s.threshold) * self._weight(s.later_threshold), float
         )
         self.duplicates = len(table) - len(self) - repeats.joined
-        bare = ~self.counted & states.column(lambda s: s.threshold in (None, NEVER))
-        self._bare_copies = span_hashes(trace[bare], span_id[bare])
+        unweighted = ~self.counted & states.column(lambda s: s.threshold in (None, NEVER))
+        self._unweighted_copies = span_hashes(trace[unweighted], span_id[unweighted])
 
-        namesakes = np.zeros(len(table), bool)
-        namesakes[repeats.namesakes] = True
-        self.namesakes: Array = namesakes[self.counted]
+        colliding = np.zeros(len(table), bool)
+        colliding[repeats.colliding] = True
+        self.colliding: Array = colliding[self.counted]
         """Marks the spans that came with the ids of another span."""
         self._separate_collisions()
 
     def _separate_collisions(self) -> None:
         """Gives each of the traces that share an id its own place in `trace_ids`."""
         replaced = self.states.column(lambda s: s.signs.ids == Ids.REPLACED)
-        if not (self.namesakes.any() or replaced.any()):
+        if not (self.colliding.any() or replaced.any()):
             return
         start = self.numbers("start")
         is_root = (self.parent_id == 0) & self.states.column(
             lambda s: not (s.skipped or s.in_segment)
         )
-        suspects = np.bincount(self.trace, is_root & (self.namesakes | replaced))
-        if len(rows := np.flatnonzero(suspects[self.trace] > 1)):
-            number = traces_apart(
+        doubtful_roots = np.bincount(self.trace, is_root & (self.colliding | replaced))
+        if len(rows := np.flatnonzero(doubtful_roots[self.trace] > 1)):
+            number = separate_traces(
                 self.trace[rows],
                 start[rows],
                 self.randomness[rows],
@@ -97,8 +101,10 @@ class DistinctSpans:
             self.trace_ids = pa.concat_arrays([ids, ids.take(place[is_new])])
             place[is_new] = np.arange(len(ids), len(self.trace_ids))
             self.trace[rows] = place[number]
-        if len(rows := np.flatnonzero(self.namesakes)):
-            self.span_id[rows] = ids_apart(self.trace[rows], self.span_id[rows], start[rows])
+        if len(rows := np.flatnonzero(self.colliding)):
+            self.span_id[rows] = distinct_span_ids(
+                self.trace[rows], self.span_id[rows], start[rows]
+            )
 
     def __len__(self) -> int:
         return len(self.trace)
@@ -150,14 +156,36 @@ class DistinctSpans:
 
     @property
     def least_dropped(self) -> Array:
-        """For each span, the least weight among the powers of 2 that its segment drops."""
+        """For each span, the least weight that its randomness would drop, among powers of 2."""
         heaviest_kept = NEVER / (np.uint64(NEVER) - self.randomness)
         return np.asarray(2 * 2 ** np.floor(np.log2(heaviest_kept)))
 
     @property
     def also_unweighted(self) -> Array:
         """Marks the spans of which a copy without a threshold was left out."""
-        return np.isin(span_hashes(self.trace, self.span_id), self._bare_copies)
+        return np.isin(span_hashes(self.trace, self.span_id), self._unweighted_copies)
+
+    def rows_of(self, *span_ids: Array) -> list[Array]:
+        """For each column of ids, the row of that span in each span's own trace, or NONE."""
+        return find_rows(self.trace, self.span_id, *span_ids)
+
+    def has_kind(self, *kinds: str) -> Array:
+        return np.isin(self.numbers("kind"), [KINDS.index(kind) for kind in kinds])
+
+    def count_by_service(self, spans: Array, amounts: Array | None = None) -> Counter[str]:
+        """For each service that has some of these spans, their number or their total amount.
+
+        `spans` is a mask or a list of rows, and `amounts` has a whole number for every span.
+        """
+        service, names = self.codes("service")
+        sums = np.bincount(service[spans], None if amounts is None else amounts[spans], len(names))
+        return +Counter(dict(zip(names.to_pylist(), sums.astype(int).tolist(), strict=True)))
+
+    def heaviest_by_service(self, spans: Array) -> dict[str, float]:
+        """For each service that has some of these spans, the greatest weight among them."""
+        service, names = self.codes("service")
+        weights = greatest_by(service[spans], self.weight[spans], len(names)).tolist()
+        return {name: w for name, w in zip(names.to_pylist(), weights, strict=True) if w}
 
     def in_any(self, spans: Array) -> Array:
         """For each span, whether its trace has one of these."""

@@ -25,8 +25,8 @@ def is_fragment(table: pa.Table) -> Array:
     return np.asarray(timeless | to_numpy(pc.equal(table["name"], "")))
 
 
-def completed(table: pa.Table, spans: Sequence[Array]) -> pa.Table:
-    """`spans` has the rows of each span, the best first. Each becomes the whole span."""
+def with_fragments_joined(table: pa.Table, spans: Sequence[Array]) -> pa.Table:
+    """Replaces each row of these spans by the whole span. Each span lists its best row first."""
     rows = np.concatenate(spans)
     parts = iter(table.take(rows).to_pylist())
     whole = [_joined([next(parts) for _ in span]) for span in spans]
@@ -36,7 +36,7 @@ def completed(table: pa.Table, spans: Sequence[Array]) -> pa.Table:
 
 
 def joined_record(parts: Sequence[Record]) -> Record:
-    """The span that `completed` makes of these, with all that the table has no column for."""
+    """Joins records as `with_fragments_joined` joins rows, and keeps their other fields too."""
     row = _joined(records_to_batch(parts, NO_ATTRIBUTES).to_pylist())
     spans = [part.span for part in reversed(parts)]
     attributes = {pair["key"]: pair for span in spans for pair in span.get("attributes", ())}

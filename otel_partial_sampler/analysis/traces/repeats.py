@@ -1,7 +1,8 @@
-"""Rows with one span id: copies or fragments of one span, the two halves of a call, or namesakes.
+"""Sorts out the rows that have the same trace id and span id.
 
-Namesakes are different spans that got the same ids, as they do from a seeded generator. Their
-start times tell them from copies.
+They can be copies of one span, fragments of one span, or the client and server halves of a Zipkin
+call. They can also be different spans whose ids collide, as after `random.seed()`. Those differ
+from copies in their start times.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,23 +27,24 @@ MICROSECOND = 1000
 class Repeats(NamedTuple):
     counted: Array
     """Marks one copy of each span, the same one in whatever order they were delivered."""
-    servers: Array
+    servers: Array = np.empty(0, np.intp)
     """The rows of the server spans that have their client's id, as Zipkin's tracers give them."""
-    clients: Array
+    clients: Array = np.empty(0, np.intp)
     """The row of the client span for each of those."""
     in_fragments: Sequence[Array] = ()
     """The rows of each span that came in several, one of them a fragment. The best is first."""
     joined: int = 0
     """How many rows went into other rows of their span, and so are no duplicates."""
-    namesakes: Array = np.empty(0, np.intp)
-    """The rows that count although they have the ids of another, and all those others."""
+    colliding: Array = np.empty(0, np.intp)
+    """The rows of different spans that have the same ids. Each of them counts."""
 
     def separate(
-        self, trace: Array, span_id: Array, parent_id: Array, service: Array
+        self, *, trace: Array, span_id: Array, parent_id: Array, service: Array
     ) -> tuple[Array, Array]:
-        """Span and parent ids in which each of those servers is its client's child.
+        """New span ids and parent ids, in which each of those servers is its client's child.
 
-        A span under the shared id is the server's, unless it is in the client's service alone.
+        A child of the shared id goes to the server, unless only the client is in the child's
+        service.
         """
         span_id, parent_id = span_id.copy(), parent_id.copy()
         # With the servers first, a shared id is found at its place among them.
@@ -75,7 +77,7 @@ def find_repeats(trace: Array, span_id: Array, take: Callable[[Array], pa.Table]
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     counted = np.ones(len(trace), bool)
     if not len(repeated):
-        return Repeats(counted, np.empty(0, np.intp), np.empty(0, np.intp))
+        return Repeats(counted)
 
     rows = np.flatnonzero(to_numpy(pc.is_in(hashes, pa.array(repeated))))
     copies = take(rows)
@@ -95,15 +97,15 @@ def find_repeats(trace: Array, span_id: Array, take: Callable[[Array], pa.Table]
     is_server = kind == _SERVER
     in_servers_service = service[:-1] == service[best(is_server)]
     # A tracer shares the id of whichever span made the call, even if that has no kind.
-    crosses = best(~(fragment | in_servers_service)) < len(rows)
+    spans_services = best(~(fragment | in_servers_service)) < len(rows)
     client = best(kind == _CLIENT)
-    client = np.where(client < len(rows), client, best(crosses & ~(is_server | fragment)))
+    client = np.where(client < len(rows), client, best(spans_services & ~(is_server | fragment)))
     is_server |= fragment & (kind == 0) & in_servers_service & (service[:-1] != service[client])
     shares = is_server & (client < len(rows))
 
     same_ids = np.where(shares, best(shares), best(~shares))
-    span = _apart_by_start(same_ids, to_numpy(copies["start"])[order], fragment)
-    namesakes = np.isin(same_ids, same_ids[span != same_ids]) & (span == np.arange(len(rows)))
+    span = _split_by_start(same_ids, to_numpy(copies["start"])[order], fragment)
+    colliding = np.isin(same_ids, same_ids[span != same_ids]) & (span == np.arange(len(rows)))
     counted[rows] = span == np.arange(len(rows))
     parts = np.flatnonzero(np.isin(span, span[fragment]) & (np.bincount(span)[span] > 1))
     parts = parts[np.argsort(span[parts], kind="stable")]
@@ -116,14 +118,14 @@ def find_repeats(trace: Array, span_id: Array, take: Callable[[Array], pa.Table]
         clients=rows[client[shares]],
         in_fragments=groups,
         joined=joined,
-        namesakes=rows[namesakes],
+        colliding=rows[colliding],
     )
 
 
-def _apart_by_start(same_ids: Array, start: Array, fragment: Array) -> Array:
-    """For each row, the first row of its span, given the first with its ids.
+def _split_by_start(same_ids: Array, start: Array, fragment: Array) -> Array:
+    """For each row, the first row of its span. `same_ids` has the first row with its ids.
 
-    A fragment may have no true start, so it goes with the best of the namesakes.
+    A fragment's start may be missing, so it joins the best of the spans that have its ids.
     """
     rows = np.flatnonzero(~fragment)
     if not len(rows):

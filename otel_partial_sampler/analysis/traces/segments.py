@@ -1,7 +1,7 @@
 """Segments: the parts of a trace that were sampled by different randomness.
 
-They are kept or dropped independently, so each is a unit of Algorithm 1. The
-randomness tells them apart, because not every service passes on the mark in `pts`.
+They are kept or dropped independently, so the paper's Algorithm 1 is applied to each by itself.
+They are recognized by their randomness, because not every service passes on `sg` in `pts`.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from ...wire.threshold import MAX_RANDOMNESS
 from ..model.arrays import Array, least_by
-from .chains import NONE, find_rows
+from .chains import NONE
 from .distinct_spans import DistinctSpans
 
 
@@ -20,7 +20,10 @@ class Segments(NamedTuple):
     later: Array
     """Marks the spans outside their trace's first segment."""
     cut: Array
-    """Marks those of them whose segment says that it began at a cut, where ancestry stops."""
+    """Marks the spans of later segments that our sampler began, by cutting a long trace.
+
+    Ancestry stops at such a cut. Other later segments come from a service that drew a new `rv`.
+    """
 
 
 def find_segments(traces: DistinctSpans) -> Segments:
@@ -31,12 +34,12 @@ def find_segments(traces: DistinctSpans) -> Segments:
 
     randomness = traces.randomness
     explicit = randomness != traces.trace_id_words & np.uint64(MAX_RANDOMNESS)
-    marked = explicit & traces.states.column(lambda s: s.in_segment)
-    one_of_them = np.zeros(len(traces.trace_ids), np.uint64)
-    one_of_them[number] = randomness
-    divided = traces.in_any(marked | (randomness != one_of_them[number]))
+    has_sg = explicit & traces.states.column(lambda s: s.in_segment)
+    any_randomness = np.zeros(len(traces.trace_ids), np.uint64)
+    any_randomness[number] = randomness
+    divided = traces.in_any(has_sg | (randomness != any_randomness[number]))
     if divided.any():
-        divided &= traces.in_any(_left_to_chance(traces, marked))
+        divided &= traces.in_any(_shows_sampling(traces, has_sg))
     if not divided.any():
         return Segments(number, later, cut)
 
@@ -49,9 +52,10 @@ def find_segments(traces: DistinctSpans) -> Segments:
 
     trace = np.zeros(count, np.intp)
     trace[draw] = number[rows]
-    at_cut = has(marked)
+    at_cut = has(has_sg)
     # Spans of probability 1 depend on no randomness, so without a cut they need no segment.
     first = ~at_cut & ~has(traces.start_weight > 1)
+    # Of the other uncut segments, the first is one with a root, then without `rv`, then earliest.
     start = least_by(draw, traces.numbers("start")[rows].astype(float), count)
     order = np.lexsort((start, has(explicit), ~has(traces.parent_id == 0), trace))
     order = order[(~at_cut & ~first)[order]]
@@ -72,13 +76,13 @@ def draws_of(trace: Array, randomness: Array) -> Array:
     return draw
 
 
-def _left_to_chance(traces: DistinctSpans, marked: Array) -> Array:
-    """Marks the spans that show that a trace was not simply kept whole.
+def _shows_sampling(traces: DistinctSpans, has_sg: Array) -> Array:
+    """Marks the spans that show that some of their trace had a probability below 1.
 
     A limit cuts long traces even while it keeps everything. The parent ids then lead across the
     cuts, and nothing is gained by dividing the trace.
     """
-    dropped = traces.states.column(lambda s: s.dropped > 0 or not s.direct)
-    tops = marked & traces.states.column(lambda s: s.ancestor is None)
-    (parent,) = find_rows(traces.trace, traces.span_id, np.where(tops, traces.parent_id, 0))
-    return np.asarray((traces.start_weight > 1) | dropped | tops & (parent == NONE))
+    has_dropped = traces.states.column(lambda s: s.dropped > 0 or not s.direct)
+    tops = has_sg & traces.states.column(lambda s: s.ancestor is None)
+    (parent,) = traces.rows_of(np.where(tops, traces.parent_id, 0))
+    return np.asarray((traces.start_weight > 1) | has_dropped | tops & (parent == NONE))

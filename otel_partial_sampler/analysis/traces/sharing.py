@@ -1,7 +1,7 @@
-"""Which traces may share their randomness with traces in other tables.
+"""Finds the traces that may share their randomness with traces in other tables.
 
-That is any trace that was sampled by an `rv`, as the requests of one session may be. Traces that
-were sampled by their ids are taken to share nothing, unless some in the table are seen to.
+Any trace that was sampled by an `rv` may, as the requests of one session do. Traces that were
+sampled by their ids are taken to share nothing, unless two in this table have the same randomness.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,13 @@ from .tracestates import read_tracestates
 
 
 class FirstDraws(NamedTuple):
-    """For each span, what holds for its trace's first span that may have been left to chance."""
+    """For each span, the randomness of its trace's first span with a probability below 1."""
 
     randomness: Array
     exists: Array
+    """The trace has such a span."""
     is_explicit: Array
+    """The randomness is not that of the trace id."""
     ids_repeat: bool
     """Whether some of the traces have the same randomness from different ids."""
 
@@ -41,7 +43,7 @@ def apart_by_sharing(table: pa.Table) -> Sharing:
 
 
 def first_draws(table: pa.Table) -> FirstDraws:
-    """Later segments are passed over, since each has drawn a randomness for itself."""
+    """Later segments are ignored, since each has drawn a randomness for itself."""
     trace, trace_ids = factorize(table["trace_id"])
     words = decode_ids(pa.chunked_array([trace_ids]))[1::2]
     states = read_tracestates(table["trace_state"])

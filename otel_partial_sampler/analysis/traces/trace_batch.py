@@ -1,7 +1,6 @@
 """All the spans that the input has of some traces, each once, as the columns that measures use."""
 
 from functools import cached_property
-from math import inf
 
 import numpy as np
 
@@ -22,12 +21,12 @@ class TraceBatch(DistinctSpans):
 
     @property
     def segment(self) -> Array:
-        """Each span's unit of Algorithm 1: its trace, unless that was cut."""
+        """The number of each span's segment, which is its trace's unless that was cut."""
         return self.segments.number
 
     @cached_property
     def draw_of_segment(self) -> Array:
-        """Each segment's own number, or the least of those that were sampled by its randomness.
+        """For each segment, the least number among the segments that have its randomness.
 
         A trace's first segment has the trace's number.
         """
@@ -44,13 +43,12 @@ class TraceBatch(DistinctSpans):
 
     @cached_property
     def draw(self) -> Array:
-        """Each span's unit of the variance: all the segments that have its randomness."""
+        """The number of each span's draw. Spans of different draws are kept independently."""
         return np.asarray(self.draw_of_segment[self.segment])
 
     @cached_property
     def ancestry(self) -> Ancestry:
-        ids = self.trace, self.span_id, self.parent_id
-        return find_ancestry(*ids, self.states, self.start_weight < inf, self.segments)
+        return find_ancestry(self, self.segments)
 
     @cached_property
     def callers(self) -> Callers:
@@ -71,12 +69,13 @@ class TraceBatch(DistinctSpans):
 
     @property
     def calling_service(self) -> Array:
-        """Each span's place in `callers.labels`, or NONE. It is the same whenever it is exported.
+        """Each span's caller, as a place in `callers.labels`, or NONE.
 
-        So without a stamp, a parent tells only if it is kept whenever the span is.
+        The answer must not depend on the randomness. So for a span without a stamp, the parent's
+        service is used only if the parent is kept whenever the span is.
         """
         callers, parent = self.callers, self.ancestry.parent
-        tells = self.under_another_service & (self.ancestry.skipped == 0)
-        tells &= self.start_weight[parent] <= self.weight
-        tells &= (self.segment[parent] == self.segment) | (self.start_weight[parent] == 1)
-        return np.where(tells & (callers.stamped == NONE), callers.own[parent], callers.stamped)
+        by_parent = self.under_another_service & (self.ancestry.skipped == 0)
+        by_parent &= self.start_weight[parent] <= self.weight
+        by_parent &= (self.segment[parent] == self.segment) | (self.start_weight[parent] == 1)
+        return np.where(by_parent & (callers.stamped == NONE), callers.own[parent], callers.stamped)

@@ -1,7 +1,8 @@
 """Reads a column of tracestates with one call of `read_sampling` for each distinct form.
 
 Tracestates differ from span to span only in a serial number, an ancestor's id, a randomness, a
-stamp and other vendors' entries. Without those, a million spans share a few hundred forms.
+stamp and other vendors' entries. We move those digits to columns of their own, and mask them with
+`f`s in the text. What is left is a *form*, and a million spans have only a few hundred.
 """
 
 from binascii import unhexlify
@@ -23,9 +24,9 @@ from ...wire.threshold import MAX_RANDOMNESS
 from ...wire.tracestate import parse_exported
 from ..model.arrays import Array, factorize, text_bytes, to_numpy
 
-_CUT_ANCESTOR = (1 << 64) - 1
-_CUT_RANDOMNESS = MAX_RANDOMNESS  # digits that were cut out read as all `f`
-_CUT_SERIAL = ";s0:" + "f" * 16  # a field that no release knows
+_MASKED_ANCESTOR = (1 << 64) - 1
+_MASKED_RANDOMNESS = MAX_RANDOMNESS
+_MASKED_SERIAL = ";s0:" + "f" * 16  # a field that no release knows
 _DIGITS = np.full(256, 16, np.uint8)
 _DIGITS[list(b"0123456789abcdef")] = range(16)
 
@@ -43,9 +44,9 @@ class Tracestates:
     forms: list[_Form]
     form: Array
     """Each span's place in `forms`."""
-    cut_ancestor: Array
-    cut_randomness: Array
-    cut_stamp: Array
+    ancestor_digits: Array
+    randomness_digits: Array
+    stamp_digits: Array
     serial: Array
     """The digits of each span's serial number, or 0."""
 
@@ -53,9 +54,9 @@ class Tracestates:
         return replace(
             self,
             form=self.form[rows],
-            cut_ancestor=self.cut_ancestor[rows],
-            cut_randomness=self.cut_randomness[rows],
-            cut_stamp=self.cut_stamp[rows],
+            ancestor_digits=self.ancestor_digits[rows],
+            randomness_digits=self.randomness_digits[rows],
+            stamp_digits=self.stamp_digits[rows],
             serial=self.serial[rows],
         )
 
@@ -71,34 +72,34 @@ class Tracestates:
 
     def ancestor(self) -> Array:
         """The id in each span's `pts`, or 0. `Sampling.ancestor` says whether it may be used."""
-        named = self.column(lambda s: s.ancestor or _CUT_ANCESTOR, np.uint64)
-        return np.where(named == _CUT_ANCESTOR, self.cut_ancestor, named)
+        named = self.column(lambda s: s.ancestor or _MASKED_ANCESTOR, np.uint64)
+        return np.where(named == _MASKED_ANCESTOR, self.ancestor_digits, named)
 
     def stamp(self) -> Array:
         """The hash and the tie in each span's `pts`, as one number, or 0."""
-        return np.where(self.column(lambda s: s.stamped), self.cut_stamp, np.uint64(0))
+        return np.where(self.column(lambda s: s.stamped), self.stamp_digits, np.uint64(0))
 
     def randomness(self, trace_ids: Array) -> Array:
         """Each span's R, given the low 64 bits of its trace id."""
         ots = [form.ot for form in self.forms]
         least = np.array([ot.randomness_for(0) for ot in ots], np.uint64)
         most = np.array([ot.randomness_for(MAX_RANDOMNESS) for ot in ots], np.uint64)
-        cut = np.array([ot.randomness == _CUT_RANDOMNESS for ot in ots], bool)
+        masked = np.array([ot.randomness == _MASKED_RANDOMNESS for ot in ots], bool)
         derived = least[self.form] | trace_ids & most[self.form]
-        return np.where(cut[self.form], self.cut_randomness, derived)
+        return np.where(masked[self.form], self.randomness_digits, derived)
 
 
 def read_tracestates(
     tracestates: pa.ChunkedArray, *, attribute_weights: bool = True
 ) -> Tracestates:
-    # Serial numbers make all texts distinct, so they are cut out first.
-    chunks = [_cut_final_serials(chunk) for chunk in tracestates.chunks if len(chunk)]
+    # Serial numbers make all texts distinct, so they are masked first.
+    chunks = [_mask_final_serials(chunk) for chunk in tracestates.chunks if len(chunk)]
     serials = np.concatenate([np.zeros(0, np.uint64), *(numbers for _, numbers in chunks)])
     state, distinct = factorize(pa.chunked_array([texts for texts, _ in chunks], pa.string()))
-    distinct, inner_serials = _cut_own(distinct, serial.MARKER)
-    distinct, ancestors = _cut_digits(distinct, ";a:", 16)
-    distinct, randomness = _cut_digits(distinct, "rv:", 14)
-    distinct, stamps = _cut_own(distinct, MARKER)
+    distinct, inner_serials = _mask_in_pts(distinct, serial.MARKER)
+    distinct, ancestors = _mask_digits(distinct, ";a:", 16)
+    distinct, randomness = _mask_digits(distinct, "rv:", 14)
+    distinct, stamps = _mask_in_pts(distinct, MARKER)
     shape, distinct = factorize(distinct)
     form, distinct = factorize(_without_other_vendors(distinct))
     texts = distinct.to_pylist()
@@ -117,9 +118,9 @@ def read_tracestates(
     return Tracestates(
         forms=list(forms),
         form=form,
-        cut_ancestor=ancestors[state],
-        cut_randomness=randomness[state],
-        cut_stamp=stamps[state],
+        ancestor_digits=ancestors[state],
+        randomness_digits=randomness[state],
+        stamp_digits=stamps[state],
         serial=serials,
     )
 
@@ -131,23 +132,23 @@ def _read_form(tracestate: str) -> _Form:
     return _Form(
         read_sampling(tracestate),
         parse_ot(entries.get("ot", "")),
-        serial_is_final=_CUT_SERIAL in pts,
+        serial_is_final=_MASKED_SERIAL in pts,
         serial_is_inner=serial.MARKER in pts,
     )
 
 
-def _cut_final_serials(texts: pa.StringArray) -> tuple[pa.StringArray, Array]:
-    """Most serial numbers end their text, where they are cut three times as fast as elsewhere."""
+def _mask_final_serials(texts: pa.StringArray) -> tuple[pa.StringArray, Array]:
+    """Most serial numbers end their text, where masking is three times as fast."""
     (data, bounds), numbers = text_bytes(texts), np.zeros(len(texts), np.uint64)
-    rows = np.flatnonzero(np.diff(bounds) >= len(_CUT_SERIAL))
+    rows = np.flatnonzero(np.diff(bounds) >= len(_MASKED_SERIAL))
     if not len(rows):
         return texts, numbers
 
     def fields(data: Array, kind: str, skip: int = 0) -> Array:
         """A value of that type from each byte on."""
-        return np.ndarray(len(data) - len(_CUT_SERIAL) + 1, kind, data, skip, strides=1)
+        return np.ndarray(len(data) - len(_MASKED_SERIAL) + 1, kind, data, skip, strides=1)
 
-    begins = bounds[1:][rows] - len(_CUT_SERIAL)
+    begins = bounds[1:][rows] - len(_MASKED_SERIAL)
     found = fields(data, "S4")[begins] == serial.MARKER.encode()
     rows, begins = rows[found], begins[found]
     try:
@@ -157,15 +158,15 @@ def _cut_final_serials(texts: pa.StringArray) -> tuple[pa.StringArray, Array]:
     if not len(rows):
         return texts, numbers
     data = data.copy()
-    fields(data, "S20")[begins] = _CUT_SERIAL.encode()
-    cut = pa.StringArray.from_buffers(len(texts), pa.py_buffer(bounds), pa.py_buffer(data))
-    return cut, numbers
+    fields(data, "S20")[begins] = _MASKED_SERIAL.encode()
+    masked = pa.StringArray.from_buffers(len(texts), pa.py_buffer(bounds), pa.py_buffer(data))
+    return masked, numbers
 
 
-def _cut_digits(texts: pa.StringArray, marker: str, count: int) -> tuple[pa.StringArray, Array]:
+def _mask_digits(texts: pa.StringArray, marker: str, count: int) -> tuple[pa.StringArray, Array]:
     """Overwrites the hex number after each text's first marker with `f`s, and returns it, or 0.
 
-    Only a number other than 0 is cut, so whatever was valid or malformed stays so.
+    Only a number other than 0 is masked, so whatever was valid or malformed stays so.
     """
     data, bounds = text_bytes(texts)
     numbers, joined = np.zeros(len(texts), np.uint64), data.tobytes()
@@ -182,24 +183,24 @@ def _cut_digits(texts: pa.StringArray, marker: str, count: int) -> tuple[pa.Stri
     digits[:, -count:] = _DIGITS[windows[begins[rows]]]
     numbers[rows] = (digits[:, ::2] << 4 | digits[:, 1::2]).view(">u8")[:, 0]
     numbers[rows[np.flatnonzero(digits > 15) // 16]] = 0
-    cuttable = numbers != 0
+    maskable = numbers != 0
     if (all_fs := marker + "f" * count).encode() in joined:
-        # A number that really is all `f`s must not be taken for the one that was cut before it.
+        # A number that really is all `f`s must not be taken for the one that was masked before it.
         genuine = to_numpy(pc.match_substring(texts, all_fs))
-        numbers[genuine], cuttable = 16**count - 1, cuttable & ~genuine
-    windows[begins[cuttable]] = ord("f")
-    cut = pa.StringArray.from_buffers(len(texts), pa.py_buffer(bounds), pa.py_buffer(data))
-    return cut, numbers
+        numbers[genuine], maskable = 16**count - 1, maskable & ~genuine
+    windows[begins[maskable]] = ord("f")
+    masked = pa.StringArray.from_buffers(len(texts), pa.py_buffer(bounds), pa.py_buffer(data))
+    return masked, numbers
 
 
-def _cut_own(texts: pa.StringArray, marker: str) -> tuple[pa.StringArray, Array]:
-    """Cuts 16 digits out of `pts`. Another vendor's entry may have the same marker, in front."""
+def _mask_in_pts(texts: pa.StringArray, marker: str) -> tuple[pa.StringArray, Array]:
+    """Masks 16 digits in `pts`. Another vendor's entry may have the same marker, in front."""
     markers = text_bytes(texts)[0].tobytes().count(marker.encode())
     if not markers:
         return texts, np.zeros(len(texts), np.uint64)
     if markers > pc.sum(pc.match_substring(texts, marker)).as_py():
         texts = _without_other_vendors(texts)
-    return _cut_digits(texts, marker, 16)
+    return _mask_digits(texts, marker, 16)
 
 
 def _without_other_vendors(tracestates: pa.StringArray) -> pa.StringArray:

@@ -11,7 +11,7 @@ from ...measures.duration import PERCENTILES
 from ...model.times import SECOND
 from ...statistics import calibration
 from ...statistics.intervals import ROUNDING
-from ...statistics.percentiles import BITS_DROPPED, SHARE_ROUNDING
+from ...statistics.percentiles import BITS_IGNORED, SHARE_ROUNDING
 from .spans import SpansSql, select, with_steps
 
 _OWN_COLUMNS = ("statistic", "estimate", "stderr", "sampled")
@@ -42,7 +42,7 @@ def dashboard_query(spans: SpansSql) -> str:
     more = []
     if isinstance(measure, Duration):
         more.append(
-            f"arrayMap(d -> bitShiftRight(reinterpretAsUInt64(d), {BITS_DROPPED}), xs) AS bins"
+            f"arrayMap(d -> bitShiftRight(reinterpretAsUInt64(d), {BITS_IGNORED}), xs) AS bins"
         )
         sums.append(_PERCENTILES)
     steps = _steps(spans, sums, *more)
