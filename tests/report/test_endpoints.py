@@ -16,6 +16,7 @@ from tests.support.formats import pairs
 
 HOSTILE = '</pre></script><img src=x onerror=alert(1)>"'
 HALF, WHOLE_TRACE, SLOW_TRACE = 1 << 55, 3, 7
+STEP = HALF // 61  # so that the kept traces' randomness is spread evenly
 
 
 def raised(message):
@@ -27,7 +28,7 @@ def raised(message):
 def traffic():
     """A request a second to each of two endpoints, at 1/2. After 30 s, the checkouts fail."""
     for n in range(1, 61):
-        trace, fails = HALF + n, n > 30
+        trace, fails = HALF + n * STEP, n > 30
         same = {"start": n, "error": fails, "traceState": "ot=th:8"}
         same["lasts"] = 0.9 if n == SLOW_TRACE else 0.1
         marked = {REASON: "whole"} if n == WHOLE_TRACE else {}
@@ -67,7 +68,7 @@ def test_from_the_endpoint_that_fails_most_to_its_failed_example(report, visit, 
     row.get_by_role("link", name="failed").click()
     example = shown.locator(".example:target")
     assert 0 <= example.bounding_box()["y"] < 700
-    assert f"{HALF + 60:032x}" in example.inner_text()
+    assert f"{HALF + 60 * STEP:032x}" in example.inner_text()
     assert example.locator(".problem").inner_text() == f"OSError: {HOSTILE}"
     example.get_by_text("INSERT").click()
     assert example.locator("[open] dd").last.inner_text() == HOSTILE
@@ -108,7 +109,9 @@ def test_examples_are_the_best_of_all_tables_and_meet_the_conditions(
     def traces(*where):
         examples = surveyed(spans, *where).endpoints[0].examples
         assert {example.waterfall.trace.spans for example in examples.values()} == {2}
-        return {purpose: int(each.trace_id, 16) - HALF for purpose, each in examples.items()}
+        return {
+            purpose: (int(each.trace_id, 16) - HALF) / STEP for purpose, each in examples.items()
+        }
 
     monkeypatch.setattr(shuffle, "TABLE_BYTES", table_bytes)
     assert traces() == {"failed": 60, "slow": SLOW_TRACE, "whole": WHOLE_TRACE}
