@@ -144,7 +144,7 @@ def kept_spans(shape: tuple[Node, ...], index: int) -> Iterator[tuple[int, int |
             ancestor, skipped = shape[ancestor].parent, skipped + 1
         named = int.from_bytes(ANCESTOR, "big") if skipped and ancestor is not None else None
         threshold = THRESHOLDS[node.exponent]
-        pts = format_pts(index, threshold, named, skipped)
+        pts = format_pts(index, threshold, ancestor=named, dropped_ancestors=skipped)
         is_server = node.kind == Span.SPAN_KIND_SERVER
         values = {"http.response.status_code": 500 if node.failed else 200}
         if is_server:

@@ -88,18 +88,21 @@ class PartialPropagator(textmap.TextMapPropagator):
                 entries = entries_of(state)
             elif type(state) is SpanState and state.kept:
                 trace, threshold = state.trace, state.threshold
-                index = index_of(trace.randomness)
-                floor = state.floor_to_send()
                 pts = format_pts(
-                    index, threshold, span_id, in_segment=trace.in_segment, floor=floor
+                    index_of(trace.randomness),
+                    threshold,
+                    ancestor=span_id,
+                    in_segment=trace.in_segment,
+                    floor=state.floor_to_send(),
                 )
                 entries = state.entries_with(threshold, pts)
             else:  # the application has changed the tracestate, or another sampler has decided
                 entries = entries_of(state)
                 if old := parse_pts(entries.get("pts", "")):
-                    own = old.trace_index, old.threshold, span_id
                     pts = format_pts(
-                        *own,
+                        old.trace_index,
+                        old.threshold,
+                        ancestor=span_id,
                         subtree_dropped=old.subtree_dropped,
                         in_segment=old.in_segment,
                         floor=old.floor,

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from .threshold import NEVER
+from .threshold import NEVER, Randomness, Threshold
 
 REASON = "partial_sampler.reason"
 """On the entry of a trace that its floor kept whole, and on a span that earned a boost."""
@@ -18,6 +18,7 @@ SAMPLE_RATE = "SampleRate"
 AZURE_SAMPLE_RATE = "_MS.sampleRate"
 """The probability in percent, from which Azure Monitor makes an integer `itemCount`."""
 WEIGHT_ATTRIBUTES = (SAMPLE_RATE, AZURE_SAMPLE_RATE)
+"""Written after boosts, over any value that was there. A span of unknown weight gets none."""
 
 SET_AFTER_START = (
     r"(http|http\.response|rpc\.grpc|rpc\.response|db\.response)\.status_code"
@@ -26,7 +27,7 @@ SET_AFTER_START = (
 """Attributes that the usual instrumentations set too late for a span's probability."""
 
 
-def format_weight(attribute: str, threshold: int, randomness: int) -> int | float:
+def format_weight(attribute: str, threshold: Threshold, randomness: Randomness) -> int | float:
     """The attribute's value for a kept span. A fractional weight is rounded without bias.
 
     Of the `kept` values of the randomness that reach the threshold, the highest `rest` round up.

@@ -1,10 +1,11 @@
 """The fields of `pts` that say where a trace did not have one fresh, uniform randomness to itself.
 
     sa 1*9 DIGIT   beside `sg:2`: the policy's `split_after`, if it is not 256
-    ac 1, 2        beside `sg:2`: the request was cut as it arrived, so its real parent is its
-                   caller's span; 2 if that span was sampled
-    rq 1*9 DIGIT   so many requests, from 4 up, came to this process with this span's randomness
-    cr 1*9 DIGIT   so many, from 64 up, lately came with some one randomness, which dropped spans
+    ac 1, 2        beside `sg:2`: the request was cut as it arrived, so its real parent is
+                   remote; 2 if that parent was sampled
+    rq 1*9 DIGIT   how many requests came to this process with this span's randomness, if 4 or more
+    cr 1*9 DIGIT   a crowd: how many requests, if 64 or more, lately came with any one randomness
+                   and had spans dropped by it
     id 1, 2        1: the process drew `rv`, since its trace ids repeat or are not random
                    2: the randomness that callers lately sent is not uniform, and was used
 
@@ -25,12 +26,16 @@ _MOST = 1 << 29
 
 
 class Arrival(IntEnum):
+    """The field `ac`."""
+
     NOT_CUT = 0
-    CUT_UNDER_DROPPED_CALLER = 1
-    CUT_UNDER_SAMPLED_CALLER = 2
+    CUT_UNDER_DROPPED_PARENT = 1
+    CUT_UNDER_SAMPLED_PARENT = 2
 
 
 class Ids(IntEnum):
+    """The field `id`."""
+
     TRUSTED = 0
     REPLACED = 1
     NOT_RANDOM = 2

@@ -1,7 +1,7 @@
 """What an exported span's tracestate says about how it was sampled.
 
-This is all that the estimator knows of the wire format. Its answers hold at every randomness
-at which the span is exported, which is what keeps the downsampling step honest.
+This is all that the estimator knows of the wire format. Each answer holds at every randomness R
+at which the span is exported. So the estimator can tell what a lower R would have exported.
 """
 
 from enum import Enum
@@ -12,7 +12,7 @@ from .draws import NO_SIGNS, DrawSigns, parse_signs
 from .ot import parse_ot
 from .pts import Pts, parse_pts
 from .stamp import has_stamp
-from .threshold import BITS, NEVER, THRESHOLDS, probability_of
+from .threshold import BITS, NEVER, THRESHOLDS, Threshold, probability_of
 from .tracestate import parse_exported
 
 ATTRIBUTE_WEIGHT = "pts.weight"
@@ -20,6 +20,8 @@ ATTRIBUTE_WEIGHT = "pts.weight"
 
 
 class Origin(Enum):
+    """Who set an exported span's threshold."""
+
     OURS = "ours"
     """This package decided, and nothing changed the threshold afterwards."""
     PLAIN = "plain"
@@ -32,17 +34,17 @@ class Origin(Enum):
 
 class Sampling(NamedTuple):
     origin: Origin
-    threshold: int | None
+    threshold: Threshold | None
     """The span is exported when R >= threshold. None means an unknown weight."""
-    start_threshold: int
-    """It is its descendants' ancestor when R >= this. NEVER where only a boost kept it."""
+    start_threshold: Threshold
+    """It was kept at its start, and so is an ancestor, when R >= this. NEVER if only boosted."""
     ancestor: int | None = None
     """It takes the parent's place when the parent id names no span that can be an ancestor."""
-    skipped: int = 0
-    """The dropped spans between this span and that ancestor, or above it when there is none."""
+    dropped_ancestors: int = 0
+    """The dropped spans between this span and that ancestor, or up to the top without one."""
     direct: bool = True
     """Whether all of those spans have probability 0."""
-    unboosted: int | None = None
+    unboosted: Threshold | None = None
     """On a boosted span, the threshold that it had at its start."""
     in_segment: bool = False
     """The span lies in a later segment, whose randomness is its `rv`. Descendants inherit this.
@@ -51,11 +53,11 @@ class Sampling(NamedTuple):
     though a parent id may: that depends on another randomness, so no estimate may follow it.
     """
     begins_segment: bool = False
-    """The span is the top of its segment, and its real parent is local and lies in another.
+    """The span is the top of its segment, and its real parent lies in another.
 
     Another sampler's spans may repeat this from their caller, whose `rv` they then share.
     """
-    dropped: int = 0
+    dropped_descendants: int = 0
     """On a local root, at least this many spans under it were dropped, in any of its segments.
 
     Spans of probability 0 do not count. Unlike the other fields, this depends on the randomness,
@@ -64,7 +66,7 @@ class Sampling(NamedTuple):
     rounded_up: bool = False
     """The span has weight 1 only by rounding, so its service does drop spans like it.
 
-    This shows that a limit was closing even if no root is left to tell of the dropped spans.
+    This shows that a limit was being reached, even if no root that counts drops is exported.
     """
     redrawn: bool = False
     """A sampler of the archived `p;r` got no `r` from our caller, and drew one of its own."""
@@ -77,13 +79,13 @@ class Sampling(NamedTuple):
     """`pts` has a stamp, which names the caller if it is tied to the span's exported parent."""
     selective_boost: bool = False
     """Other spans with its status and duration may have had no such boost."""
-    before_floor: int | None = None
+    before_floor: Threshold | None = None
     """On a span that its trace's floor raised, about the threshold that others like it have."""
     judged: bool = False
     """Its policy has `unusual`, so failed and slow spans like it were likely to be kept."""
     signs: DrawSigns = NO_SIGNS
     """What its sampler noticed of a shared or skewed randomness."""
-    later_threshold: int = 0
+    later_threshold: Threshold = 0
     """What a later stage wrote on a span of unknown weight. It tells only of that stage."""
     contradicted: bool = False
     """An attribute gives another weight than the threshold, as behind a proxy that samples."""
@@ -103,7 +105,7 @@ def read_sampling(tracestate: str) -> Sampling:
     weight = parse_weight(SAMPLE_RATE, entries.get(ATTRIBUTE_WEIGHT))
     if threshold is None and weight:
         threshold = NEVER - round(NEVER / weight)
-        return Sampling(Origin.PLAIN, threshold, threshold, by_attribute=True)
+        return Sampling(Origin.PLAIN, threshold, start_threshold=threshold, by_attribute=True)
     if pts and _has_unknown_weight(pts) and ot.archived_threshold is None:
         # A Collector takes a missing `th` for `th:0`, and writes what it makes of that.
         sampling = _sampling_of(pts, None)
@@ -122,32 +124,36 @@ def read_sampling(tracestate: str) -> Sampling:
     return sampling._replace(redrawn=min(ot.archived_index, BITS) != pts.trace_index)
 
 
-def _sampling_of(pts: Pts | None, threshold: int | None) -> Sampling:
+def _sampling_of(pts: Pts | None, threshold: Threshold | None) -> Sampling:
     exported_at = threshold or 0
     if pts is None:
-        return Sampling(Origin.PLAIN, threshold, exported_at)
+        return Sampling(Origin.PLAIN, threshold, start_threshold=exported_at)
 
-    direct = pts.skipped == pts.excluded
+    direct = pts.dropped_ancestors == pts.excluded_ancestors
     if _is_relayed(pts, threshold):
-        # The entry describes the caller, so the caller itself is one more skipped span.
-        direct = direct and pts.threshold == NEVER
-        above = pts.ancestor, pts.skipped + 1, direct
-        return Sampling(Origin.RELAYED, threshold, exported_at, *above, in_segment=pts.in_segment)
+        # The entry describes the remote parent, which is thus one more dropped ancestor.
+        return Sampling(
+            origin=Origin.RELAYED,
+            threshold=threshold,
+            start_threshold=exported_at,
+            ancestor=pts.ancestor,
+            dropped_ancestors=pts.dropped_ancestors + 1,
+            direct=direct and pts.threshold == NEVER,
+            in_segment=pts.in_segment,
+        )
 
-    start_threshold = max(exported_at, _start_threshold(pts))
-    unboosted = None if pts.boost is None else pts.threshold
     ours = Sampling(
-        Origin.OURS,
-        threshold,
-        start_threshold,
-        pts.ancestor,
-        pts.skipped,
-        direct,
-        unboosted,
-        pts.in_segment,
-        pts.begins_segment,
-        pts.dropped,
-        pts.rounded_up,
+        origin=Origin.OURS,
+        threshold=threshold,
+        start_threshold=max(exported_at, _start_threshold(pts)),
+        ancestor=pts.ancestor,
+        dropped_ancestors=pts.dropped_ancestors,
+        direct=direct,
+        unboosted=None if pts.boost is None else pts.threshold,
+        in_segment=pts.in_segment,
+        begins_segment=pts.begins_segment,
+        dropped_descendants=pts.dropped_descendants,
+        rounded_up=pts.rounded_up,
         selective_boost=pts.selective_boost,
         before_floor=pts.before_floor,
         judged=pts.judged,
@@ -155,23 +161,23 @@ def _sampling_of(pts: Pts | None, threshold: int | None) -> Sampling:
     return ours if exported_at <= _written(pts) else _resampled(ours)
 
 
-def _written(pts: Pts) -> int:
+def _written(pts: Pts) -> Threshold:
     """The threshold with which our sampler exported the span."""
     return min((t for t in (pts.threshold, pts.boost) if t is not None), default=0)
 
 
 def _resampled(ours: Sampling) -> Sampling:
-    # The later stage removes ancestors and mends nothing. Ancestry over a dropped span then
-    # shows at some R, breaks at a higher one and shows again, which no estimator can weigh.
+    # The later stage removes ancestors without updating `a` in their descendants. As R rises, a
+    # span's tie to `a` could then appear, vanish and appear again, which no estimator can weigh.
     return ours._replace(origin=Origin.RESAMPLED, ancestor=ours.ancestor if ours.direct else None)
 
 
 def _has_unknown_weight(pts: Pts) -> bool:
-    """Whether our sampler followed a caller's flag, which came without a threshold."""
+    """Whether our sampler followed a remote parent's flag, which came without a threshold."""
     return pts.threshold is None and pts.boost is None and not pts.names_its_writer
 
 
-def _contradicts(weight: float, threshold: int, pts: Pts | None) -> bool:
+def _contradicts(weight: float, threshold: Threshold, pts: Pts | None) -> bool:
     """An attribute may be rounded, or left as it was by a stage that raised the threshold.
 
     A weight of 1 is what a stage writes that drops nothing.
@@ -181,7 +187,7 @@ def _contradicts(weight: float, threshold: int, pts: Pts | None) -> bool:
     return weight > 1 and all(abs(weight - each) >= max(0.99, each / 100) for each in weights)
 
 
-def _is_relayed(pts: Pts, threshold: int | None) -> bool:
+def _is_relayed(pts: Pts, threshold: Threshold | None) -> bool:
     """Whether the span has entries that our sampler never gives to a span that it exports."""
     if pts.names_its_writer:
         return True
@@ -192,11 +198,11 @@ def _is_relayed(pts: Pts, threshold: int | None) -> bool:
     return threshold < pts.threshold
 
 
-def _start_threshold(pts: Pts) -> int:
+def _start_threshold(pts: Pts) -> Threshold:
     if pts.boost is None:
         return pts.threshold or 0
     # A boosted span carries `t` only if it was kept at its start; `p` is compared with `r`.
     if pts.threshold is None or pts.threshold == NEVER:
         return NEVER
-    dropped = pts.threshold in THRESHOLDS[pts.trace_index + 1 :]
-    return NEVER if dropped else pts.threshold
+    was_dropped = pts.threshold in THRESHOLDS[pts.trace_index + 1 :]
+    return NEVER if was_dropped else pts.threshold

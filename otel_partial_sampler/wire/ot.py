@@ -7,13 +7,26 @@
     p, r  = 1*2 DIGIT                     ; exponent and index, from the archived specification
 
 A field that breaks its grammar is left out, and never becomes a weight.
+
+The randomness is `rv`. Without that it follows from the archived `r`, and without either it is the
+trace id's low 56 bits. The threshold is `th`, unless a sampler of the archived specification
+changed `p` and left our `th`.
 """
 
 import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from .threshold import BITS, EXPONENTS, MAX_RANDOMNESS, THRESHOLDS, decode, encode
+from .threshold import (
+    BITS,
+    EXPONENTS,
+    MAX_RANDOMNESS,
+    THRESHOLDS,
+    Randomness,
+    Threshold,
+    decode,
+    encode,
+)
 from .tracestate import MAX_VALUE_LENGTH
 
 _FIELD = r"([a-z][a-z0-9]*):([A-Za-z0-9._-]*)"
@@ -23,16 +36,16 @@ _ARCHIVED_MAX_INDEX = 62
 
 
 class Ot(NamedTuple):
-    threshold: int | None = None
+    threshold: Threshold | None = None
     """From `th`, else from the archived `p`. None means an unknown weight."""
-    randomness: int | None = None
+    randomness: Randomness | None = None
     archived_index: int | None = None
     unknown: tuple[str, ...] = ()
     """Fields that we pass on unread."""
-    archived_threshold: int | None = None
+    archived_threshold: Threshold | None = None
     """From `p`."""
 
-    def threshold_since(self, written: int | None) -> int | None:
+    def threshold_since(self, written: Threshold | None) -> Threshold | None:
         """The threshold in force, given the one that we wrote.
 
         A sampler that knows only `p` sets that, and passes on our `th` as an unknown field.
@@ -44,7 +57,7 @@ class Ot(NamedTuple):
             else self.threshold
         )
 
-    def randomness_for(self, trace_id: int) -> int:
+    def randomness_for(self, trace_id: int) -> Randomness:
         if self.randomness is not None:
             return self.randomness
         if self.archived_index is None:
@@ -78,12 +91,18 @@ def parse_ot(text: str) -> Ot:
     randomness = int(rv, 16) if rv and re.fullmatch(_RANDOMNESS, rv) else None
 
     if rv is not None and randomness is None:
-        threshold = None  # whatever it was compared with is lost
+        threshold = None  # The randomness that `th` was compared with cannot be read.
     elif th is not None:
         threshold = decode(th) if re.fullmatch(_THRESHOLD, th) else None
     else:
         threshold = archived
-    return Ot(threshold, randomness, index, tuple(map(":".join, fields.items())), archived)
+    return Ot(
+        threshold=threshold,
+        randomness=randomness,
+        archived_index=index,
+        unknown=tuple(map(":".join, fields.items())),
+        archived_threshold=archived,
+    )
 
 
 def claims_threshold(text: str) -> bool:
@@ -92,7 +111,7 @@ def claims_threshold(text: str) -> bool:
 
 
 @lru_cache(maxsize=256)  # without `rv`, a process writes only a few
-def format_ot(inherited: Ot, threshold: int | None, *, archived: bool = False) -> str:
+def format_ot(inherited: Ot, threshold: Threshold | None, *, archived: bool = False) -> str:
     """The entry with a new threshold, or with none. `archived` also spells it as `p`."""
     fields = []
     if threshold is not None:

@@ -12,38 +12,57 @@
     dr 1*9 DIGIT      on an exported local root, how many spans under it this process dropped
     ru 1              the span's probability was below 1, and mixing rounded it up to 1
     up 16 lchex "." 1*9 DIGIT
-                      for viewers, on a dropped span without `a`: the nearest kept ancestor above
-                      its segment, and the dropped spans between that and the segment
+                      for viewers, on a dropped span without `a`: the nearest kept ancestor in an
+                      earlier segment, and the dropped spans between that and this segment
     sb 1              beside `b`: spans of the same status and duration may get no such boost
     fl 0 to 56, 63    the exponent of the trace's floor; 63 once the floor has ended
     ow 0 to 56, 63    on an exported span that the floor raised, its own exponent
     un 1              on an exported span: `unusual` judged its outcome, as for all spans like it
     mb 1 to 4         on a dropped span: a boost may yet keep it; 2 if one will, should it fail;
                       3 if one will, should its trace be announced; 4 in either case
-    sa, ac, rq, cr, id  signs of a shared or skewed randomness, which `draws.py` reads and writes
-    cs 16 lchex       the caller's stamp, which `stamp.py` reads and writes
+
+Other modules read and write the fields that follow those, in this order:
+
+    `draws.py`    sa, ac, rq, cr, id   signs of a shared or skewed randomness
+    `stamp.py`    cs                   which service made a call
+    `serial.py`   sn                   an exported span's serial number
 
 A later segment has a randomness of its own, in `rv`, and `r` is the index of that. Ancestry starts
 afresh where a segment begins: `a`, `d` and `z` speak only of spans in the same segment, and "the
 top" is the segment's. `dr` leaves out spans of probability 0, and is rounded down to a power of 2.
 
-Later versions may add fields after `mb`, with longer keys. Any other deviation voids the entry.
+`p` stays beside `b` because ancestry is settled at a span's start. `dr` depends on the randomness,
+so it is evidence and never part of an estimate. `ru` shows that a limit was being reached even
+where the root is never exported.
+
+Later versions may add fields after `mb`, with keys of two letters or more. Any other deviation
+makes the whole entry invalid. 0.1.0 reads as far as `b`. 0.2.0 reads as far as `sb`, and `cs`.
 """
 
 import re
 from enum import IntEnum
 from typing import NamedTuple
 
-from .threshold import EXPONENTS, NEVER, THRESHOLDS, decode, encode, index_of
+from .threshold import EXPONENTS, NEVER, Threshold, decode, encode, index_of
 from .tracestate import MAX_VALUE_LENGTH
 
 _EXPONENT = r"5[0-6]|[1-4]?[0-9]"
 _ENTRY = (  # with the ancestor's digits cut out
-    rf"r:({_EXPONENT})(?:;p:(63|{_EXPONENT})|;t:([0-9a-f]{{1,14}}))?"
-    r"(?:;a:)?(?:;d:([0-9]{1,9})(?:;z:([0-9]{1,9}))?)?"
-    rf"(;x:1)?(?:;b:({_EXPONENT}))?(?:;sg:([12]))?(?:;dr:([0-9]{{1,9}}))?"
-    r"(;ru:1)?(?:;up:((?!0{16})[0-9a-f]{16})\.([0-9]{1,9}))?(;sb:1)?"
-    rf"(?:;fl:(63|{_EXPONENT}))?(?:;ow:(63|{_EXPONENT}))?(;un:1)?(?:;mb:([1-4]))?"
+    rf"r:(?P<r>{_EXPONENT})"
+    rf"(?:;p:(?P<p>63|{_EXPONENT})|;t:(?P<t>[0-9a-f]{{1,14}}))?"
+    r"(?:;a:)?"
+    r"(?:;d:(?P<d>[0-9]{1,9})(?:;z:(?P<z>[0-9]{1,9}))?)?"
+    r"(?:;x:(?P<x>1))?"
+    rf"(?:;b:(?P<b>{_EXPONENT}))?"
+    r"(?:;sg:(?P<sg>[12]))?"
+    r"(?:;dr:(?P<dr>[0-9]{1,9}))?"
+    r"(?:;ru:(?P<ru>1))?"
+    r"(?:;up:(?P<up>(?!0{16})[0-9a-f]{16}\.[0-9]{1,9}))?"
+    r"(?:;sb:(?P<sb>1))?"
+    rf"(?:;fl:(?P<fl>63|{_EXPONENT}))?"
+    rf"(?:;ow:(?P<ow>63|{_EXPONENT}))?"
+    r"(?:;un:(?P<un>1))?"
+    r"(?:;mb:(?P<mb>[1-4]))?"
     r"(?:;[a-z][a-z0-9]+:[A-Za-z0-9._-]*)*"
 )
 _SPELLINGS = {threshold: str(exponent) for threshold, exponent in EXPONENTS.items()} | {NEVER: "63"}
@@ -51,11 +70,11 @@ _THRESHOLDS = {spelling: threshold for threshold, spelling in _SPELLINGS.items()
 _MAX_COUNT = 999_999_999
 
 
-class Above(NamedTuple):
-    """The nearest kept ancestor above a segment, and the dropped spans in between."""
+class EarlierAncestry(NamedTuple):
+    """The nearest kept ancestor in an earlier segment, and the dropped spans between the two."""
 
     ancestor: int | None = None
-    skipped: int = 0
+    dropped_ancestors: int = 0
 
 
 class Prospect(IntEnum):
@@ -69,40 +88,44 @@ class Prospect(IntEnum):
 
 
 class Pts(NamedTuple):
-    trace_index: int
-    threshold: int | None = None
-    ancestor: int | None = None
-    skipped: int = 0
-    excluded: int = 0
-    subtree_dropped: bool = False
-    boost: int | None = None
-    """The boost's threshold."""
-    in_segment: bool = False
-    begins_segment: bool = False
-    dropped: int = 0
-    rounded_up: bool = False
-    above: Above | None = None
-    selective_boost: bool = False
-    floor: int | None = None
-    """A threshold, as is `before_floor`."""
-    before_floor: int | None = None
-    judged: bool = False
-    prospect: Prospect = Prospect.NONE
+    """The fields from `r` to `mb`. An exponent is held as its threshold."""
+
+    trace_index: int  # r
+    threshold: Threshold | None = None  # p or t
+    ancestor: int | None = None  # a
+    dropped_ancestors: int = 0  # d
+    excluded_ancestors: int = 0  # z
+    subtree_dropped: bool = False  # x
+    boost: Threshold | None = None  # b
+    in_segment: bool = False  # sg
+    begins_segment: bool = False  # sg:2
+    dropped_descendants: int = 0  # dr
+    rounded_up: bool = False  # ru
+    earlier_ancestry: EarlierAncestry | None = None  # up
+    selective_boost: bool = False  # sb
+    floor: Threshold | None = None  # fl
+    before_floor: Threshold | None = None  # ow
+    judged: bool = False  # un
+    prospect: Prospect = Prospect.NONE  # mb
 
     @property
     def names_its_writer(self) -> bool:
         """Whether `a` is the kept span that sent this header, as our propagator writes it."""
-        return self.ancestor is not None and not self.skipped
+        return self.ancestor is not None and not self.dropped_ancestors
 
 
 def parse_pts(text: str) -> Pts | None:
+    """None if the entry is invalid."""
     shape, ancestor = cut_ancestor(text)
     pts = parse_shape(shape)
     return pts._replace(ancestor=ancestor) if pts and ancestor else pts
 
 
 def cut_ancestor(text: str) -> tuple[str, int | None]:
-    """The entry's shape, and its ancestor. Shapes are few, so a reader can remember them."""
+    """Parts `r:5;a:00f067aa0ba902b7;d:2` into its shape, `r:5;a:;d:2`, and the ancestor's id.
+
+    Traffic has few shapes, so a reader can cache what `parse_shape` makes of each.
+    """
     if ";a:" not in text:
         return text, None
     before, _, after = text.partition(";a:")
@@ -117,71 +140,76 @@ def parse_shape(text: str) -> Pts | None:
     match = re.fullmatch(_ENTRY, text) if len(text) <= MAX_VALUE_LENGTH else None
     if match is None:
         return None
-    r, p, t, d, z, x, b, sg, dr, ru, up, up_skipped, sb, fl, ow, un, mb = match.groups()
-    if z and int(z) > int(d):
+    field = match.groupdict("")
+    if field["z"] and int(field["z"]) > int(field["d"]):
         return None
+    earlier = None
+    if field["up"]:
+        ancestor, _, count = field["up"].partition(".")
+        earlier = EarlierAncestry(ancestor=int(ancestor, 16), dropped_ancestors=int(count))
     return Pts(
-        int(r),
-        _THRESHOLDS[p] if p else decode(t) if t else None,
-        None,
-        int(d) if d else 0,
-        int(z) if z else 0,
-        x is not None,
-        THRESHOLDS[int(b)] if b else None,
-        sg is not None,
-        sg == "2",
-        int(dr) if dr else 0,
-        ru is not None,
-        Above(int(up, 16), int(up_skipped)) if up else None,
-        sb is not None,
-        _THRESHOLDS[fl] if fl else None,
-        _THRESHOLDS[ow] if ow else None,
-        un is not None,
-        Prospect(int(mb or 0)),
+        trace_index=int(field["r"]),
+        threshold=decode(field["t"]) if field["t"] else _THRESHOLDS.get(field["p"]),
+        dropped_ancestors=int(field["d"] or 0),
+        excluded_ancestors=int(field["z"] or 0),
+        subtree_dropped=bool(field["x"]),
+        boost=_THRESHOLDS.get(field["b"]),
+        in_segment=bool(field["sg"]),
+        begins_segment=field["sg"] == "2",
+        dropped_descendants=int(field["dr"] or 0),
+        rounded_up=bool(field["ru"]),
+        earlier_ancestry=earlier,
+        selective_boost=bool(field["sb"]),
+        floor=_THRESHOLDS.get(field["fl"]),
+        before_floor=_THRESHOLDS.get(field["ow"]),
+        judged=bool(field["un"]),
+        prospect=Prospect(int(field["mb"] or 0)),
     )
 
 
 def format_pts(
-    index: int,
-    threshold: int | None = None,
+    trace_index: int,
+    threshold: Threshold | None = None,
     ancestor: int | None = None,
-    skipped: int = 0,
-    excluded: int = 0,
+    dropped_ancestors: int = 0,
+    excluded_ancestors: int = 0,
     subtree_dropped: bool = False,
-    boost: int | None = None,
+    boost: Threshold | None = None,
     in_segment: bool = False,
     begins_segment: bool = False,
-    dropped: int = 0,
+    dropped_descendants: int = 0,
     rounded_up: bool = False,
-    above: Above | None = None,
+    earlier_ancestry: EarlierAncestry | None = None,
     selective_boost: bool = False,
-    floor: int | None = None,
-    before_floor: int | None = None,
+    floor: Threshold | None = None,
+    before_floor: Threshold | None = None,
     judged: bool = False,
     prospect: Prospect = Prospect.NONE,
 ) -> str:
-    text = f"r:{index}"
+    """Takes the fields of `Pts` by keyword. It runs for every header, so it builds no record."""
+    text = f"r:{trace_index}"
     if threshold is not None:
         exponent = _SPELLINGS.get(threshold)
         text += f";p:{exponent}" if exponent else f";t:{encode(threshold)}"
     if ancestor is not None:
         text += f";a:{ancestor:016x}"
-    if skipped:
-        text += f";d:{min(skipped, _MAX_COUNT)}"
-        if excluded:
-            text += f";z:{min(excluded, _MAX_COUNT)}"
+    if dropped_ancestors:
+        text += f";d:{min(dropped_ancestors, _MAX_COUNT)}"
+        if excluded_ancestors:
+            text += f";z:{min(excluded_ancestors, _MAX_COUNT)}"
     if subtree_dropped:
         text += ";x:1"
     if boost is not None:
         text += f";b:{EXPONENTS[boost]}"
     if in_segment:
         text += ";sg:2" if begins_segment else ";sg:1"
-    if dropped:
-        text += f";dr:{min(dropped, _MAX_COUNT)}"
+    if dropped_descendants:
+        text += f";dr:{min(dropped_descendants, _MAX_COUNT)}"
     if rounded_up:
         text += ";ru:1"
-    if above and above.ancestor:
-        text += f";up:{above.ancestor:016x}.{min(above.skipped, _MAX_COUNT)}"
+    if earlier_ancestry and earlier_ancestry.ancestor:
+        count = min(earlier_ancestry.dropped_ancestors, _MAX_COUNT)
+        text += f";up:{earlier_ancestry.ancestor:016x}.{count}"
     if selective_boost:
         text += ";sb:1"
     if floor is not None:

@@ -3,7 +3,7 @@
     sn     = series number lag worst
     series = 8 lchex     drawn by each process for each of its services
     number = 6 lchex     counts the series' exported spans from 0
-    lag    = 1 lchex     the span's lag, as a place in LAGS
+    lag    = 1 lchex     the span's lag, as an index into LAGS
     worst  = 1 lchex     the greatest lag in the series so far
 
 Spans are numbered as they are exported, but readers select them by their start. A span's lag ties
@@ -22,8 +22,9 @@ from typing import Any, NamedTuple
 
 MARKER = ";sn:"
 NUMBERS = 1 << 24
-"""A series ends when it has used so many."""
+"""A series ends when it has used this many numbers."""
 EARLIER_FROM = NUMBERS // 2
+"""The first number for the spans that started before another series' number 0."""
 
 _MILLISECONDS = (0, 0.06, 0.25, 1, 4, 16, 64, 250, 500, 1e3, 2e3, 4e3, 8e3, 16e3, 32e3, 64e3)
 LAGS = tuple(round(lag * 1e6) for lag in _MILLISECONDS)

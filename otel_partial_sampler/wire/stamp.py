@@ -1,11 +1,15 @@
-"""The stamp in `pts`, which says whose span a parent is.
+"""The stamp in `pts`, which names the service that made a call.
 
     cs = hash tie
     hash = 8 lchex     the start of the SHA-256 of the service's name
     tie  = 8 lchex     the end of the parent's span id
 
 Span 00f067aa0ba902b7 of `checkout` sends `cs:c7761e580ba902b7`. That stays true whoever passes it
-on, and so a stamp counts only for a span whose parent id ends in the tie.
+on, and so a stamp counts only for a span whose parent id ends in the tie. A service without
+this package forwards `pts` under its own span id, so the stamp then names nobody. A malformed stamp
+names nobody either, and leaves the rest of the entry valid.
+
+Among 1,000 services, two share a hash with a chance of about 1 in 8,600.
 """
 
 import re

@@ -9,10 +9,16 @@ when T = 2^56 - 2^(56 - exponent) and the index counts the leading zeros of R's 
 """
 
 from math import frexp, log
+from typing import TypeAlias
+
+Randomness: TypeAlias = int
+"""The specification's randomness value R, from 0 to 2^56 - 1. A trace's spans share it."""
+Threshold: TypeAlias = int
+"""The specification's rejection threshold T. A span is kept when R >= T, so 0 keeps all."""
 
 BITS = 56
-MAX_RANDOMNESS = (1 << BITS) - 1
-NEVER = 1 << BITS
+MAX_RANDOMNESS: Randomness = (1 << BITS) - 1
+NEVER: Threshold = 1 << BITS
 """The threshold of probability 0: no randomness reaches it."""
 
 THRESHOLDS = tuple(NEVER - (NEVER >> exponent) for exponent in range(BITS + 1))
@@ -26,17 +32,17 @@ LEAST_KEPT = (5e-324, *(2.0 ** (bits - BITS - 1) for bits in range(1, BITS + 1))
 """What `least_kept` gives before rounding, for the indices from 56 down to 0."""
 
 
-def index_of(randomness: int) -> int:
+def index_of(randomness: Randomness) -> int:
     """The largest exponent at which this randomness still keeps a span."""
     return BITS - (randomness ^ MAX_RANDOMNESS).bit_length()
 
 
-def probability_of(threshold: int) -> float:
+def probability_of(threshold: Threshold) -> float:
     return (NEVER - threshold) / NEVER
 
 
-def mixed(probability: float, rounding: float) -> int:
-    """The threshold of the power of 1/2 just above or just below a probability.
+def mixed(probability: float, rounding: float) -> Threshold:
+    """The threshold of a probability that is rounded up or down to a power of 1/2.
 
     With `rounding` uniform in (1, 2], the result is right on average: 0.3 / rounding reaches 1/4
     one time in five, which gives 1/2, and otherwise gives 1/4. A power of 1/2 gives itself.
@@ -45,7 +51,7 @@ def mixed(probability: float, rounding: float) -> int:
     return _BY_POWER[-frexp(probability / rounding)[1]] if probability else NEVER
 
 
-def least_kept(randomness: int, rounding: float) -> float:
+def least_kept(randomness: Randomness, rounding: float) -> float:
     """The lowest probability that `mixed` rounds to a threshold that the randomness reaches."""
     return LEAST_KEPT[(randomness ^ MAX_RANDOMNESS).bit_length()] * rounding
 
@@ -53,22 +59,22 @@ def least_kept(randomness: int, rounding: float) -> float:
 def is_implausible(reached: int, *, among: int, probability: float) -> bool:
     """Whether uniform values reach a threshold this often, or this seldom, less than once in 10^11.
 
-    By Chernoff's bound, that chance is below exp(-surprise).
+    By Chernoff's bound that chance is below exp(-sum), and exp(-26) is 5e-12.
     """
     outcomes = (reached, among * probability), (among - reached, among * (1 - probability))
     return sum(seen * log(seen / expected) for seen, expected in outcomes if seen) > 26
 
 
-def halved(threshold: int, times: int) -> int:
-    """The threshold whose probability is that many times halved. Only 0 ever gives 0."""
+def halved(threshold: Threshold, times: int) -> Threshold:
+    """The threshold whose probability is that many times halved, but never to 0."""
     return threshold if threshold == NEVER else NEVER - ((NEVER - threshold) >> times or 1)
 
 
-def encode(threshold: int) -> str:
+def encode(threshold: Threshold) -> str:
     """As `th` spells it: 14 hex digits without the trailing zeros, so 1/8 is `e`."""
     return f"{threshold:014x}".rstrip("0") or "0"
 
 
-def decode(digits: str) -> int:
+def decode(digits: str) -> Threshold:
     """The reverse of `encode`, for digits that have already matched the grammar."""
     return int(digits.ljust(14, "0"), 16)

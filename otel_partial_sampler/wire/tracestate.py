@@ -24,7 +24,7 @@ OUR_KEYS = frozenset({"ot", "pts"})
 # The limits of the Collector's parser, in pkg/sampling. It refuses the 32nd entry.
 _COLLECTOR_MAX_ENTRIES = 31
 _COLLECTOR_MAX_LENGTH = 1024
-_LONG_ENTRY = 128  # W3C has longer entries go first.
+_LONG_ENTRY = 128  # W3C says to remove entries longer than this first.
 
 _MEMBER = (
     r"[ \t]*([a-z0-9][a-z0-9_\-*/@]{0,255})="
@@ -55,7 +55,7 @@ def parse_header(header: str) -> dict[str, str]:
 
 
 def parse_exported(tracestate: str) -> dict[str, str]:
-    """A stored span's entries. Unlike in a header, a malformed one costs only itself."""
+    """A stored span's entries. Unlike in a header, a malformed one does not void the rest."""
     entries: dict[str, str] = {}
     for member in tracestate.split(","):
         key, _, value = member.strip(" \t").partition("=")
@@ -90,7 +90,7 @@ def for_collector(entries: Mapping[str, str]) -> dict[str, str]:
 def shortened(
     entries: Mapping[str, str], max_length: int, max_entries: int = MAX_ENTRIES
 ) -> dict[str, str]:
-    """Sheds other vendors' entries from the right until the rest fit, the long ones first."""
+    """Removes other vendors' entries from the right until the rest fit, the long ones first."""
     left = dict(entries)
     excess = len(header_of(left)) - max_length
     if excess <= 0 and len(left) <= max_entries:

@@ -116,7 +116,7 @@ def test_a_request_that_is_cut_keeps_its_caller_and_names_no_ancestor(sampled):
     last = worker.spans[-1]
     found = sampling(last)
     assert (found.begins_segment, found.ancestor, found.stamped) == (True, None, True)
-    arrival = Arrival.CUT_UNDER_SAMPLED_CALLER if sampled else Arrival.CUT_UNDER_DROPPED_CALLER
+    arrival = Arrival.CUT_UNDER_SAMPLED_PARENT if sampled else Arrival.CUT_UNDER_DROPPED_PARENT
     assert found.signs == DrawSigns(split_after=9, arrival=arrival)
     assert last.parent.span_id == id_of(call if sampled else job)
     assert (REAL_PARENT in last.attributes) != sampled

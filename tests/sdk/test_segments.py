@@ -195,7 +195,7 @@ def test_a_segment_goes_on_in_the_next_services(propagator, index):
     assert rv(server) == THRESHOLDS[index]
     found = sampling(server)
     assert (found.in_segment, found.begins_segment) == (True, False)
-    assert (found.ancestor, found.skipped) == ((id_of(client), 1) if index else (None, 2))
+    assert (found.ancestor, found.dropped_ancestors) == ((id_of(client), 1) if index else (None, 2))
     assert server.parent.span_id == id_of(client if index else root)
     assert server.parent.is_remote
 
@@ -254,7 +254,7 @@ def test_a_boost_crosses_a_cut_and_each_span_answers_to_its_own_randomness(first
         assert sampling(found["item"]).begins_segment
         assert found["item"].parent.span_id == id_of(root)  # which a boost could still keep
     if first:
-        assert sampling(found["root"]).dropped == (0 if later else 1)
+        assert sampling(found["root"]).dropped_descendants == (0 if later else 1)
 
 
 def test_a_boosts_limit_holds_in_a_long_trace():
@@ -319,13 +319,13 @@ def test_a_root_tells_of_the_spans_dropped_under_it(processor):
     service = Service(policy, index=0, processor=processor)
     root = service.start("job")
     children(service, root, 5, "poll")
-    assert sampling(root).dropped == 0
+    assert sampling(root).dropped_descendants == 0
     children(service, root, 5)
-    assert sampling(root).dropped == 4
+    assert sampling(root).dropped_descendants == 4
     assert "dr" not in headers_of(root)["tracestate"]
     root.end()
     children(service, root, 11)  # in later segments, while the root waits in the export queue
-    assert sampling(service.exported()["job"]).dropped == 16
+    assert sampling(service.exported()["job"]).dropped_descendants == 16
 
 
 def test_a_closing_limit_shows_though_the_root_has_left():

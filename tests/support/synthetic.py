@@ -110,9 +110,9 @@ def exported(nodes, trace, pattern, re_parent=False):
             state += ",pts=" + format_pts(
                 index_of(pattern << 52),
                 _threshold(node.sixteenths),
-                named,
-                len(passed),
-                sum(not above.sixteenths for above in passed),
+                ancestor=named,
+                dropped_ancestors=len(passed),
+                excluded_ancestors=sum(not above.sixteenths for above in passed),
                 boost=_threshold(node.boosted) if node.boosted else None,
             )
             parent = (named or 0) if re_parent and passed else parent

@@ -6,7 +6,7 @@ from opentelemetry.trace import TraceState
 
 from otel_partial_sampler.wire.exported import Origin, read_sampling
 from otel_partial_sampler.wire.ot import EMPTY, Ot, format_ot, parse_ot
-from otel_partial_sampler.wire.pts import Above, Pts, format_pts, parse_pts
+from otel_partial_sampler.wire.pts import EarlierAncestry, Pts, format_pts, parse_pts
 from otel_partial_sampler.wire.threshold import NEVER, THRESHOLDS
 from otel_partial_sampler.wire.tracestate import parse_header
 from tests.fuzz.tracestate import check
@@ -34,15 +34,17 @@ ptses = st.builds(
     st.none() | st.sampled_from(THRESHOLDS),
     in_segment=st.booleans(),
     begins_segment=st.booleans(),
-    dropped=st.integers(0, 999_999_999),
+    dropped_descendants=st.integers(0, 999_999_999),
     rounded_up=st.booleans(),
-    above=st.none() | st.builds(Above, st.integers(1, 2**64 - 1), st.integers(0, 999_999_999)),
+    earlier_ancestry=st.none()
+    | st.builds(EarlierAncestry, st.integers(1, 2**64 - 1), st.integers(0, 999_999_999)),
     selective_boost=st.booleans(),
     floor=st.none() | st.sampled_from([*THRESHOLDS, NEVER]),
     before_floor=st.none() | st.sampled_from([*THRESHOLDS, NEVER]),
 ).map(
     lambda pts: pts._replace(
-        excluded=min(pts.excluded, pts.skipped), in_segment=pts.in_segment or pts.begins_segment
+        excluded_ancestors=min(pts.excluded_ancestors, pts.dropped_ancestors),
+        in_segment=pts.in_segment or pts.begins_segment,
     )
 )
 junk = st.sampled_from(

@@ -3,7 +3,7 @@ from itertools import product
 
 import pytest
 
-from otel_partial_sampler.wire.pts import Above, Prospect, Pts, format_pts, parse_pts
+from otel_partial_sampler.wire.pts import EarlierAncestry, Prospect, Pts, format_pts, parse_pts
 from otel_partial_sampler.wire.stamp import hash_of, stamped
 from otel_partial_sampler.wire.threshold import NEVER, THRESHOLDS
 
@@ -11,12 +11,12 @@ RELEASED = {
     "r:0": Pts(0),
     "r:0;p:0;ru:1": Pts(0, 0, rounded_up=True),
     "r:0;p:2;sg:1;up:00000000000000ab.3": Pts(
-        0, THRESHOLDS[2], in_segment=True, above=Above(0xAB, 3)
+        0, THRESHOLDS[2], in_segment=True, earlier_ancestry=EarlierAncestry(0xAB, 3)
     ),
     "r:0;p:2;b:0;sb:1": Pts(0, THRESHOLDS[2], boost=0, selective_boost=True),
     "r:2;p:1;sg:2": Pts(2, THRESHOLDS[1], in_segment=True, begins_segment=True),
-    "r:2;p:1;d:1;sg:1": Pts(2, THRESHOLDS[1], skipped=1, in_segment=True),
-    "r:0;p:0;dr:64": Pts(0, 0, dropped=64),
+    "r:2;p:1;d:1;sg:1": Pts(2, THRESHOLDS[1], dropped_ancestors=1, in_segment=True),
+    "r:0;p:0;dr:64": Pts(0, 0, dropped_descendants=64),
     "r:5;p:3;a:00f067aa0ba902b7;d:2": Pts(5, THRESHOLDS[3], 0xF067AA0BA902B7, 2),
     "r:3;t:b333": Pts(3, 0xB333 << 40),
     "r:1;p:63;d:3;z:2;x:1": Pts(1, NEVER, None, 3, 2, subtree_dropped=True),
@@ -38,9 +38,9 @@ def test_the_first_release_skips_every_later_field():
     later = {
         "in_segment": True,
         "begins_segment": True,
-        "dropped": most,
+        "dropped_descendants": most,
         "rounded_up": True,
-        "above": Above(2**64 - 1, most),
+        "earlier_ancestry": EarlierAncestry(2**64 - 1, most),
         "selective_boost": True,
         "floor": THRESHOLDS[56],
         "before_floor": THRESHOLDS[56],

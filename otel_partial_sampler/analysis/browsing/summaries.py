@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...wire.attributes import Reason
-from ...wire.threshold import index_of
+from ...wire.threshold import Randomness, index_of
 from ..model.arrays import Array
 from .trees import Trees
 from .wholeness import Verdict, Wholeness
@@ -16,7 +16,7 @@ REASONS: tuple[Reason, ...] = get_args(Reason)
 
 class TraceSummary(NamedTuple):
     trace_id: str
-    randomness: int
+    randomness: Randomness
     spans: int
     gaps: int
     """The spans whose parent is missing."""

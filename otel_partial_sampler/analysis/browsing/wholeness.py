@@ -58,7 +58,7 @@ def find_wholeness(trees: Trees) -> Wholeness:
     unanswered = calls & ~trees.has_child_among(np.ones(len(traces), bool))
 
     under_floor = entry | (passing_over(trees.parent, ~entry) != NONE) if entry.any() else entry
-    floor_ended = begins_segment | traces.states.column(lambda s: s.dropped > 0)
+    floor_ended = begins_segment | traces.states.column(lambda s: s.dropped_descendants > 0)
     verdict = np.select(
         [
             missing > 0,
@@ -109,7 +109,7 @@ def _least_missing(trees: Trees, under_gap: Array) -> Array:
 def _dropped_descendants(trees: Trees) -> Array:
     """Each local root's `dr`, less the spans that outlived the root and were then boosted."""
     traces = trees.traces
-    dropped = traces.states.column(lambda s: s.dropped, np.int64)
+    dropped = traces.states.column(lambda s: s.dropped_descendants, np.int64)
     if not dropped.any():
         return dropped
     root = passing_over(trees.parent, dropped == 0)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...text import counted, listed
 from ...wire.exported import Origin
-from ...wire.threshold import NEVER, probability_of
+from ...wire.threshold import NEVER, Threshold, probability_of
 from ..model.arrays import Array, factorize, least_by
 from ..model.table import ERROR
 from ..query.conditions import values_of
@@ -102,7 +102,7 @@ class _RowSigns:
         beside = (lost > 0) & selection.matches(traces)
         # Any other key may well tell a root from the spans that it lost.
         if _keys_of(selection) - {"service"}:
-            beside &= traces.states.column(lambda s: not s.dropped)
+            beside &= traces.states.column(lambda s: not s.dropped_descendants)
         rows = np.flatnonzero(beside)
         self.dropped = selection.groups(traces, rows).greatest(lost[rows])
 
@@ -276,7 +276,7 @@ class HiddenSampling:
         ]
 
 
-def _weight_of(threshold: int | None) -> float:
+def _weight_of(threshold: Threshold | None) -> float:
     return 1 / probability_of(threshold) if threshold and threshold < NEVER else 1
 
 
@@ -316,7 +316,7 @@ def _dropped_spans(traces: TraceBatch) -> tuple[Counter[str], Array]:
     weights of the kept ones stand for. In a trace that was cut, it is the least: there the weights
     and `first_segments.py` say more than a rounded count does.
     """
-    reported = traces.states.column(lambda s: s.dropped, float)
+    reported = traces.states.column(lambda s: s.dropped_descendants, float)
     if not reported.any():
         return Counter(), reported
     service, names = values_of("service", traces)

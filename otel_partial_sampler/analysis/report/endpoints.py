@@ -33,7 +33,7 @@ class Requests(Selection):
 
     def matches(self, traces: TraceBatch) -> Array:
         # A span whose ancestors were all dropped is exported without a parent too.
-        has_ancestors = traces.states.column(lambda s: s.skipped > 0 or s.begins_segment)
+        has_ancestors = traces.states.column(lambda s: s.dropped_ancestors > 0 or s.begins_segment)
         is_root = (traces.parent_id == 0) & ~has_ancestors
         is_job = is_root & ~traces.has_kind("client", "producer")
         found = traces.has_kind("server", "consumer") | is_job

@@ -1,6 +1,7 @@
 """Announcements that pass in memory, as they would through a Redis that never fails."""
 
 from ...sdk.state.announcements import Announcements
+from ...wire.threshold import Threshold
 
 
 class MemoryAnnouncements(Announcements):
@@ -15,7 +16,7 @@ class MemoryAnnouncements(Announcements):
     def is_connected(self) -> bool:
         return True
 
-    def announce(self, trace_id: int, threshold: int, can_keep_spans: bool) -> None:
+    def announce(self, trace_id: int, threshold: Threshold, can_keep_spans: bool) -> None:
         """Ignores `can_keep_spans`, since a replay needs the thresholds of dropped spans too."""
         for process in self._fleet:
             process.hear(trace_id, threshold)

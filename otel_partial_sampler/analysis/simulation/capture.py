@@ -213,7 +213,7 @@ def _sign_of_sampling(tracestate: str) -> str | None:
     sampling = read_sampling(tracestate)
     if threshold := sampling.threshold or sampling.later_threshold:
         return f"was kept with probability {probability_of(threshold):.3g}"
-    return "has a parent that was dropped" if sampling.skipped else None
+    return "has a parent that was dropped" if sampling.dropped_ancestors else None
 
 
 def _warnings(traces: TraceBatch, tree: Tree) -> Iterator[str]:

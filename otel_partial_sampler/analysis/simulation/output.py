@@ -7,6 +7,7 @@ from typing import BinaryIO
 import msgspec
 
 from ...wire.ot import format_ot, parse_ot
+from ...wire.threshold import Randomness
 from ...wire.tracestate import header_of, parse_header, with_ours
 from ..formats.fields import typed_attributes
 from ..formats.records import Json
@@ -47,7 +48,7 @@ def added_bytes(exports: Sequence[Export]) -> float:
     return fmean(map(size, exports)) if exports else 0.0
 
 
-def _exported(capture: Capture, export: Export, randomness: int) -> Json:
+def _exported(capture: Capture, export: Export, randomness: Randomness) -> Json:
     span = capture.store.span(export.row)
     # These differ from the captured ids around a server span that shared its client's.
     span["spanId"] = f"{capture.traces.span_id[export.row]:016x}"

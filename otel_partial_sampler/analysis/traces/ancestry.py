@@ -54,7 +54,7 @@ def find_ancestry(spans: DistinctSpans, segments: Segments) -> Ancestry:
     ancestor_id = states.ancestor()
     ours = states.column(lambda s: s.origin in (Origin.OURS, Origin.RESAMPLED))
     has_ancestor = states.column(lambda s: s.ancestor is not None)
-    skipped = states.column(lambda s: s.skipped, np.int64)
+    skipped = states.column(lambda s: s.dropped_ancestors, np.int64)
     direct = states.column(lambda s: s.direct)
 
     parent, ancestor = spans.rows_of(parent_id, np.where(has_ancestor, ancestor_id, 0))

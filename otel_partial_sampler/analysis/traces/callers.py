@@ -40,7 +40,7 @@ def find_callers(spans: DistinctSpans) -> Callers:
     code, hashes = factorize(np.concatenate((known, stamp[valid] >> np.uint64(32))))
     stamped = np.full(len(spans), NONE)
     stamped[valid] = code[len(known) :]
-    cut = spans.states.column(lambda s: s.signs.arrival == Arrival.CUT_UNDER_SAMPLED_CALLER)
+    cut = spans.states.column(lambda s: s.signs.arrival == Arrival.CUT_UNDER_SAMPLED_PARENT)
     if (cut := cut & ~valid).any():
         (parent,) = spans.rows_of(np.where(cut, spans.parent_id, 0))
         rows = np.flatnonzero((parent != NONE) & (spans.start_weight[parent] == 1))

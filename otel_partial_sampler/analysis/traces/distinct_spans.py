@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...wire.draws import Ids
-from ...wire.threshold import NEVER
+from ...wire.threshold import NEVER, Threshold
 from ..model.arrays import Array, decode_ids, factorize, greatest_by, to_numpy
 from ..model.table import KINDS, attribute_column
 from .chains import find_rows
@@ -83,7 +83,7 @@ class DistinctSpans:
             return
         start = self.numbers("start")
         is_root = (self.parent_id == 0) & self.states.column(
-            lambda s: not (s.skipped or s.in_segment)
+            lambda s: not (s.dropped_ancestors or s.in_segment)
         )
         doubtful_roots = np.bincount(self.trace, is_root & (self.colliding | replaced))
         if len(rows := np.flatnonzero(doubtful_roots[self.trace] > 1)):
@@ -193,7 +193,7 @@ class DistinctSpans:
         marked[self.trace[spans]] = True
         return marked[self.trace]
 
-    def _weight(self, threshold: int | None) -> float:
+    def _weight(self, threshold: Threshold | None) -> float:
         if threshold is None:
             return self._assumed_weight
         return inf if threshold == NEVER else NEVER / (NEVER - threshold)

@@ -82,7 +82,7 @@ def _shows_sampling(traces: DistinctSpans, has_sg: Array) -> Array:
     A limit cuts long traces even while it keeps everything. The parent ids then lead across the
     cuts, and nothing is gained by dividing the trace.
     """
-    has_dropped = traces.states.column(lambda s: s.dropped > 0 or not s.direct)
+    has_dropped = traces.states.column(lambda s: s.dropped_descendants > 0 or not s.direct)
     tops = has_sg & traces.states.column(lambda s: s.ancestor is None)
     (parent,) = traces.rows_of(np.where(tops, traces.parent_id, 0))
     return np.asarray((traces.start_weight > 1) | has_dropped | tops & (parent == NONE))

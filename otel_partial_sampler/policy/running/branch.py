@@ -63,9 +63,9 @@ class Branch:
         kind: SpanKind | None,
         attributes: Attributes | None,
         parent: Parent,
+        surroundings: Surroundings = NO_SURROUNDINGS,
         parent_probability: float | None = None,
         spans: float = 1.0,
-        surroundings: Surroundings = NO_SURROUNDINGS,
         each_probability: float | None = None,
     ) -> float:
         """The probability of a span. This charges the limit, so call it once for each span.

@@ -11,8 +11,8 @@ from ...policy.running.limit import Clock
 from ...policy.running.plan import Plan
 from ...wire.draws import Arrival
 from ...wire.ot import EMPTY, Ot, parse_ot
-from ...wire.pts import Above
-from ...wire.threshold import BITS, LEAST_KEPT, MAX_RANDOMNESS, index_of, least_kept
+from ...wire.pts import EarlierAncestry
+from ...wire.threshold import BITS, LEAST_KEPT, MAX_RANDOMNESS, Randomness, index_of, least_kept
 from ..internals import entries_of
 from ..randomness.watch import USUAL_REQUESTS, RandomnessWatch, hashed_randomness
 from ..state.pressure import BackPressure
@@ -100,7 +100,7 @@ class LocalTraces:
         trace.policy = policy
         return trace
 
-    def _share(self, plan: Plan, trace: LocalTrace, randomness: int, requests: int) -> None:
+    def _share(self, plan: Plan, trace: LocalTrace, randomness: Randomness, requests: int) -> None:
         """Requests with one randomness fill one segment. A later one finds it full, and is cut."""
         spans = self.watch.spans_sharing(randomness, trace, enough=plan.floor_spans)
         if spans >= plan.floor_spans:
@@ -124,7 +124,7 @@ class LocalTraces:
         new = _cut_request(old) if is_request else _cut_below(old)
         new.trace_id, new.parent_id, new.inherited = old.trace_id, state.parent_id, old.inherited
         # A root needs no mark: its trace begins with the new randomness.
-        new.above = Above(*state.across_segments()) if state.parent_id else None
+        new.above = EarlierAncestry(*state.across_segments()) if state.parent_id else None
         randomness, rounding = self._draws.draw()
         has_index = policy.write_archived or old.ot.archived_index is not None
         new.ot = Ot(None, randomness, index_of(randomness) if has_index else None, old.ot.unknown)
@@ -132,7 +132,9 @@ class LocalTraces:
         state.trace, state.ancestor = new, None
         state.dropped_ancestors = state.excluded_ancestors = 0
 
-    def _finish(self, new: LocalTrace, policy: Policy, randomness: int, rounding: float) -> None:
+    def _finish(
+        self, new: LocalTrace, policy: Policy, randomness: Randomness, rounding: float
+    ) -> None:
         pressure, halvings = self.pressure, 0
         if pressure.processors and policy.back_pressure and (halvings := pressure.for_new_trace()):
             rounding *= 2**halvings
@@ -157,7 +159,7 @@ def _cut_request(old: LocalTrace) -> CutRequest:
         new.caller_threshold, new.stamp = old.caller_threshold, old.stamp
         sampled = old.caller.kept
         new.arrival = (
-            Arrival.CUT_UNDER_SAMPLED_CALLER if sampled else Arrival.CUT_UNDER_DROPPED_CALLER
+            Arrival.CUT_UNDER_SAMPLED_PARENT if sampled else Arrival.CUT_UNDER_DROPPED_PARENT
         )
     return new
 

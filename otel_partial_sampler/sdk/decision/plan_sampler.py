@@ -118,7 +118,7 @@ class PlanSampler(Sampler):
                     state.surroundings = called_by(trace.caller_of(parent_id))
                 if (probability := branch.fixed) is None:
                     probability = branch.probability(
-                        name, kind, attributes, relation, None, 1.0, state.surroundings
+                        name, kind, attributes, relation, state.surroundings
                     )
                 state.probability, state.kept = probability, probability >= trace.least_kept
                 state.subtree = None

@@ -9,9 +9,9 @@ from functools import lru_cache
 
 from ...log import QuietLog
 from ...wire.ot import Ot, parse_ot
-from ...wire.pts import Above, Pts, cut_ancestor, parse_shape
+from ...wire.pts import EarlierAncestry, Pts, cut_ancestor, parse_shape
 from ...wire.stamp import MARKER
-from ...wire.threshold import MAX_RANDOMNESS, NEVER, probability_of
+from ...wire.threshold import MAX_RANDOMNESS, NEVER, Threshold, probability_of
 from ..state.spans import FOLLOWS, LocalTrace, SpanState, Subtree
 
 _NO_PTS = Pts(0)  # for one that is missing or void
@@ -55,7 +55,7 @@ def read_caller(trace: LocalTrace, entries: Mapping[str, str], sampled: int, log
         was_kept &= ot.archived_index is None or ot.archived_threshold is not None
         followed = threshold if was_kept else None
         caller = _stand_in(pts, sampled, ancestor, followed, was_kept or bool(sampled))
-        if not sampled and written is not None and (pts.skipped or not ancestor):
+        if not sampled and written is not None and (pts.dropped_ancestors or not ancestor):
             caller.ancestor, caller.dropped_ancestors, caller.excluded_ancestors = None, 0, 0
             log.warn(
                 "A service without this package dropped its spans, and its caller did not name "
@@ -69,7 +69,7 @@ def read_caller(trace: LocalTrace, entries: Mapping[str, str], sampled: int, log
 @lru_cache(maxsize=1024)  # Callers send few shapes, and parsing one takes longer than a decision.
 def _read(
     ot: str, shape: str, sampled: int
-) -> tuple[Ot, int | None, Pts, int | None, Above | None, SpanState]:
+) -> tuple[Ot, int | None, Pts, int | None, EarlierAncestry | None, SpanState]:
     """`ot` and its threshold, `pts` and its threshold, `up`, and the usual stand-in.
 
     That one serves every trace whose flag agrees with its threshold, and which needs no ancestor
@@ -78,17 +78,20 @@ def _read(
     pts = parse_shape(shape) or _NO_PTS
     entry = parse_ot(ot)
     threshold = entry.threshold_since(pts.threshold)
-    above = (pts.above or Above()) if pts.in_segment else None
+    above = (pts.earlier_ancestry or EarlierAncestry()) if pts.in_segment else None
     usual = _stand_in(pts, sampled, None, threshold if sampled else pts.threshold, bool(sampled))
     return entry._replace(threshold=threshold), threshold, pts, pts.threshold, above, usual
 
 
 def _stand_in(
-    pts: Pts, sampled: int, ancestor: int | None, threshold: int | None, kept: bool
+    pts: Pts, sampled: int, ancestor: int | None, threshold: Threshold | None, kept: bool
 ) -> SpanState:
     caller: SpanState = SpanState()
     caller.ancestor, caller.followed_threshold, caller.kept = ancestor, threshold, kept
-    caller.dropped_ancestors, caller.excluded_ancestors = pts.skipped, pts.excluded
+    caller.dropped_ancestors, caller.excluded_ancestors = (
+        pts.dropped_ancestors,
+        pts.excluded_ancestors,
+    )
     caller.probability = 0.0 if pts.threshold == NEVER and not sampled else FOLLOWS
     caller.subtree = _DROPPED_SUBTREE if pts.subtree_dropped else None
     if pts.floor is not None:

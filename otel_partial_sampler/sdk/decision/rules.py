@@ -50,7 +50,7 @@ def decide(
         probability = branch.fixed
         if probability is None:
             known = _parent_probability(parent, trace) if branch.has_function else None
-            probability = branch.probability(name, kind, attributes, relation, known, 1.0, around)
+            probability = branch.probability(name, kind, attributes, relation, around, known)
         if branch.follows_parent and followed is not None:
             _follow(state, followed, probability, trace)
             if state.followed_threshold is None and followed.kept and not state.kept:

@@ -9,7 +9,7 @@ import os
 from random import Random
 
 from ...policy.running.branch import Branch
-from ...wire.threshold import BITS
+from ...wire.threshold import BITS, Randomness, Threshold
 from ..state.spans import LocalTrace, SpanState, Subtree
 
 
@@ -19,7 +19,7 @@ class SegmentDraws:
         self._pid = os.getpid()
         self._random = Random(self._seed)
 
-    def draw(self) -> tuple[int, float]:
+    def draw(self) -> tuple[Randomness, float]:
         """A new segment's randomness and rounding.
 
         The system's generator would release the interpreter's lock for every item of a long job.
@@ -53,8 +53,8 @@ def may_begin_segment(branch: Branch, subtree: Subtree | None, state: SpanState)
 
 
 def carried_over(
-    threshold: int | None, kept: bool, old: LocalTrace, new: LocalTrace
-) -> tuple[int | None, bool]:
+    threshold: Threshold | None, kept: bool, old: LocalTrace, new: LocalTrace
+) -> tuple[Threshold | None, bool]:
     """A decision from above a cut: its threshold, and whether the new randomness reaches that."""
     if threshold is None:
         threshold = old.caller_threshold

@@ -18,7 +18,7 @@ from opentelemetry.trace import StatusCode
 from ...policy.language.matching import Attributes
 from ...policy.running.boosts import ChargedTraces, ReadyBoost
 from ...wire.attributes import Reason
-from ...wire.threshold import NEVER, mixed, probability_of
+from ...wire.threshold import NEVER, Threshold, mixed, probability_of
 from ..state.candidates import BoostCandidate, Earned, Request
 from ..state.spans import SpanState
 
@@ -180,7 +180,7 @@ def _charge(earned: Earned, count: int) -> float:
     return probability
 
 
-def _give(candidate: BoostCandidate, probability: float, selective: bool) -> int:
+def _give(candidate: BoostCandidate, probability: float, selective: bool) -> Threshold:
     """Raises a span to a probability, unless it has a better boost. Returns its threshold."""
     threshold = mixed(probability, candidate.trace.rounding)
     if (threshold, selective) < (candidate.threshold, candidate.selective):

@@ -7,7 +7,7 @@ from ...wire.attributes import REAL_PARENT, REASON, SKIPPED_SPANS, format_weight
 from ...wire.ot import parse_ot
 from ...wire.pts import Prospect
 from ...wire.stamp import stamped
-from ...wire.threshold import EXPONENTS, NEVER
+from ...wire.threshold import EXPONENTS, NEVER, Randomness
 from ...wire.tracestate import for_collector
 from ..decision.floors import stayed_whole
 from ..internals import amended, entries_of, trace_state_of
@@ -108,7 +108,7 @@ def _restamped(context: SpanContext, caller: str, parent_id: int) -> SpanContext
     return SpanContext(context.trace_id, context.span_id, False, context.trace_flags, state)
 
 
-def with_weight(span: ReadableSpan, attribute: str, randomness: int) -> ReadableSpan:
+def with_weight(span: ReadableSpan, attribute: str, randomness: Randomness) -> ReadableSpan:
     """Goes by the exported `th`, so that the two agree whatever a boost has done."""
     context = span.context
     if not context.trace_flags.sampled:

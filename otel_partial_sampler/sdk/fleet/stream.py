@@ -11,7 +11,7 @@ from collections import deque
 from time import monotonic
 from typing import NamedTuple
 
-from ...wire.threshold import BITS, EXPONENTS, THRESHOLDS
+from ...wire.threshold import BITS, EXPONENTS, THRESHOLDS, Threshold
 from ..state.announcements import Announcements
 from .exchange import Command
 from .link import Link
@@ -28,7 +28,7 @@ _OLDEST = b"-"
 
 class _Unsent(NamedTuple):
     trace_id: int
-    threshold: int
+    threshold: Threshold
     made_at: float
 
 
@@ -51,7 +51,7 @@ class AnnouncementStream(Announcements):
     def is_connected(self) -> bool:
         return self._link.is_usable
 
-    def announce(self, trace_id: int, threshold: int, can_keep_spans: bool) -> None:
+    def announce(self, trace_id: int, threshold: Threshold, can_keep_spans: bool) -> None:
         if can_keep_spans and self.hear(trace_id, threshold):
             self._unsent.append(_Unsent(trace_id, threshold, monotonic()))
 

@@ -6,6 +6,7 @@ depends on these counts does not depend on the randomness.
 
 from collections.abc import Mapping
 
+from ...wire.threshold import Randomness
 from .uniformity import Uniformity
 
 _FIRST_VALUES = 256
@@ -22,12 +23,12 @@ class RecentRandomness:
     __slots__ = ("_capacity", "_reviewed", "_uniformity", "_untested", "requests", "review_at")
 
     def __init__(self, capacity: int) -> None:
-        self.requests: dict[int, int] = {}
+        self.requests: dict[Randomness, int] = {}
         """By randomness. The sampler counts here itself, since a call would cost it 1%."""
         self.review_at = _FIRST_STEP
         """When `requests` has so many entries, `review` is due."""
         self._capacity, self._reviewed, self._uniformity = capacity, 0, Uniformity()
-        self._untested: list[int] = []
+        self._untested: list[Randomness] = []
 
     @property
     def is_full(self) -> bool:
@@ -45,7 +46,7 @@ class RecentRandomness:
         self._schedule_review()
         return is_uniform
 
-    def start_over(self, remembered: Mapping[int, int]) -> None:
+    def start_over(self, remembered: Mapping[Randomness, int]) -> None:
         self.requests, self._reviewed = dict(remembered), len(remembered)
         self._schedule_review()
 

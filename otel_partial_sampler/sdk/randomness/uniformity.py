@@ -8,7 +8,7 @@ fail the test after 13 values, and ids that never pass 1/2 after 38.
 from bisect import bisect_left
 from collections.abc import Iterable
 
-from ...wire.threshold import THRESHOLDS, is_implausible
+from ...wire.threshold import THRESHOLDS, Randomness, is_implausible
 
 _EXPONENTS = range(1, 13)
 _MOST_VALUES = 1 << 16
@@ -21,7 +21,7 @@ class Uniformity:
         """How many have been tested since the test last started."""
         self._reached = [0] * len(_EXPONENTS)
 
-    def refuted_by(self, randomness: Iterable[int]) -> bool:
+    def refuted_by(self, randomness: Iterable[Randomness]) -> bool:
         """Whether these values are far from uniform, alone or together with the earlier ones."""
         ordered = sorted(randomness)
         reached = [len(ordered) - bisect_left(ordered, THRESHOLDS[e]) for e in _EXPONENTS]

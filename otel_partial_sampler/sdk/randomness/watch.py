@@ -16,7 +16,7 @@ from typing import Protocol
 from ...log import QuietLog
 from ...policy.running.limit import Clock
 from ...wire.draws import FEWEST_IN_CROWD, Ids
-from ...wire.threshold import BITS, MAX_RANDOMNESS
+from ...wire.threshold import BITS, MAX_RANDOMNESS, Randomness
 from .recent import RecentRandomness
 
 USUAL_REQUESTS = 8
@@ -59,7 +59,7 @@ class RandomnessWatch:
         self.has_noticed = False
         """Until it has, exported spans need not ask for `crowd` and `ids`."""
         self._clock, self._log = clock, log
-        self._shared: dict[int, _Shared] = {}
+        self._shared: dict[Randomness, _Shared] = {}
         self._crowd, self._crowd_until = 0, -inf
         self._skewed_until = -inf
 
@@ -93,7 +93,7 @@ class RandomnessWatch:
                 each.is_recent = False
             self.given.start_over({value: requests.get(value, 0) for value in self._shared})
 
-    def spans_sharing(self, randomness: int, request: Request, *, enough: int) -> int:
+    def spans_sharing(self, randomness: Randomness, request: Request, *, enough: int) -> int:
         """For a request beyond the usual ones: the spans that earlier ones have started.
 
         Counting stops once there are `enough`.
@@ -148,6 +148,6 @@ class RandomnessWatch:
         )
 
 
-def hashed_randomness(trace_id: int) -> int:
+def hashed_randomness(trace_id: int) -> Randomness:
     digest = blake2b(trace_id.to_bytes(16, "big"), digest_size=BITS // 8).digest()
     return int.from_bytes(digest, "big")

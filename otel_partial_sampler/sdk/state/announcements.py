@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from typing import Protocol
 
 from ...policy.language.implied import MAX_SPANS_PER_REQUEST
-from ...wire.threshold import NEVER
+from ...wire.threshold import NEVER, Threshold
 
 DEFAULT_WAITING_BYTES = 64_000_000
 _GENERATION = 16_384
@@ -29,7 +29,7 @@ class Buffer(Protocol):
 class _Announced:
     __slots__ = ("spans_left", "threshold")
 
-    def __init__(self, threshold: int) -> None:
+    def __init__(self, threshold: Threshold) -> None:
         self.threshold, self.spans_left = threshold, MAX_SPANS_PER_REQUEST
 
 
@@ -49,14 +49,14 @@ class Announcements(ABC):
         """While this is false, no span waits past its request."""
 
     @abstractmethod
-    def announce(self, trace_id: int, threshold: int, can_keep_spans: bool) -> None:
+    def announce(self, trace_id: int, threshold: Threshold, can_keep_spans: bool) -> None:
         """Must not wait. One that can keep no span, at its trace's randomness, need not be sent."""
 
     @abstractmethod
     def flush(self, seconds: float) -> None:
         """Sends and receives what is outstanding, waiting so long at most."""
 
-    def hear(self, trace_id: int, threshold: int) -> bool:
+    def hear(self, trace_id: int, threshold: Threshold) -> bool:
         """Returns whether this is the best announcement of its trace so far."""
         known = self._recent.get(trace_id) or self._older.get(trace_id)
         if known is not None and known.threshold <= threshold:
@@ -71,7 +71,7 @@ class Announcements(ABC):
     def has_heard_of(self, trace_id: int) -> bool:
         return trace_id in self._recent or trace_id in self._older
 
-    def threshold_for(self, trace_id: int, spans: int) -> int:
+    def threshold_for(self, trace_id: int, spans: int) -> Threshold:
         """The best announced for so many more spans of a trace, or NEVER."""
         known = self._recent.get(trace_id) or self._older.get(trace_id)
         if known is None or known.spans_left <= 0:

@@ -11,7 +11,7 @@ from ...policy.running.boosts import ReadyBoost
 from ...policy.running.plan import Plan
 from ...wire.attributes import Reason
 from ...wire.pts import Prospect
-from ...wire.threshold import NEVER
+from ...wire.threshold import NEVER, Randomness
 from .announcements import Announcements
 
 
@@ -19,7 +19,7 @@ class Draw(Protocol):
     """What boosts need of a span's `LocalTrace`, which has these fields."""
 
     trace_id: int
-    randomness: int
+    randomness: Randomness
     rounding: float
     least_kept: float
     spans_started: int

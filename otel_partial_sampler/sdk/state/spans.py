@@ -13,10 +13,10 @@ from ...policy.language.model import Parent, Policy
 from ...policy.running.plan import ReadyRule
 from ...wire.draws import FEWEST_REQUESTS, USUAL_SPLIT_AFTER, Arrival, DrawSigns, format_signs
 from ...wire.ot import Ot, format_ot
-from ...wire.pts import Above, Prospect, format_pts
+from ...wire.pts import EarlierAncestry, Prospect, format_pts
 from ...wire.serial import Serial, with_serial
 from ...wire.stamp import MARKER, hash_in
-from ...wire.threshold import NEVER, index_of, mixed
+from ...wire.threshold import NEVER, Randomness, Threshold, index_of, mixed
 from ...wire.tracestate import with_ours
 from ..internals import DropResult, LazyTraceState
 from ..pitfalls.blind_spots import Start
@@ -39,14 +39,14 @@ class LocalTrace:
     """Whether that parent is remote, local, or none."""
     caller: "SpanState | None"
     """Stands in for that parent, if there is one and it is trusted."""
-    caller_threshold: int | None
+    caller_threshold: Threshold | None
     """From `pts`, which unlike `th` says the same whether the caller was kept or not."""
     stamp: str
     """The caller's, as it came. Checking it here would add a tenth to a request's decisions."""
     spans_started: int
     spans_dropped: int
     """Those whose probability was not 0. It includes the later segments' spans."""
-    randomness: int
+    randomness: Randomness
     rounding: float
     """The draw by which `mixed` rounds a probability to a power of 1/2. Each halving doubles it."""
     halvings: int
@@ -60,7 +60,7 @@ class LocalTrace:
     watch: RandomnessWatch
     cached_entries: tuple[object, dict[str, str]] | None
     """Most kept spans under kept parents share their entries, so the latest are remembered."""
-    above: Above | None
+    above: EarlierAncestry | None
     """In a later segment, where a viewer hangs the spans that have no kept ancestor within it."""
 
     __slots__ = (
@@ -150,7 +150,7 @@ class Subtree(NamedTuple):
 
     rule: ReadyRule | None
     """None when the rule is a caller's."""
-    threshold: int | None
+    threshold: Threshold | None
     kept: bool
 
 
@@ -160,7 +160,7 @@ class SpanState(LazyTraceState, DropResult):
     trace: LocalTrace
     probability: float
     """The policy's, before rounding. FOLLOWS if the span takes `followed_threshold` instead."""
-    followed_threshold: int | None
+    followed_threshold: Threshold | None
     kept: bool
     parent_id: int
     """Whose child this was made for. Another sampler may hand it on to other spans."""
@@ -185,7 +185,7 @@ class SpanState(LazyTraceState, DropResult):
     """Spans like it are dropped, though it took probability 1 from its parent or its floor."""
     floor: float | None = None
     """A power of 1/2, or 0 once it has ended. None until an entry has picked one."""
-    before_floor: int | None = None
+    before_floor: Threshold | None = None
     """The span's own threshold, if the floor raised it and it is not the entry."""
     begins_whole_trace = False
     """The span is the entry, and its trace's randomness reaches the floor."""
@@ -208,7 +208,7 @@ class SpanState(LazyTraceState, DropResult):
     )
 
     @property
-    def threshold(self) -> int | None:
+    def threshold(self) -> Threshold | None:
         """At the span's start, or None for an unknown weight. A decision does not need it."""
         if self.probability == FOLLOWS:
             return self.followed_threshold
@@ -225,7 +225,7 @@ class SpanState(LazyTraceState, DropResult):
         """Whether a rule has dropped this span, or one above it, with all its descendants."""
         return self.subtree is not None and self.subtree.threshold == NEVER
 
-    def follow(self, threshold: int | None, kept: bool) -> None:
+    def follow(self, threshold: Threshold | None, kept: bool) -> None:
         self.probability = 0.0 if threshold == NEVER else FOLLOWS
         self.followed_threshold, self.kept = threshold, kept
 
@@ -234,16 +234,16 @@ class SpanState(LazyTraceState, DropResult):
         above = self.trace.above
         if above is None or self.ancestor is not None:
             return self.ancestor, self.dropped_ancestors
-        return above.ancestor, above.skipped + self.dropped_ancestors
+        return above.ancestor, above.dropped_ancestors + self.dropped_ancestors
 
-    def floor_to_send(self) -> int | None:
+    def floor_to_send(self) -> Threshold | None:
         """As a threshold. A policy without `whole` passes on its caller's, and heeds none."""
         floor, caller = self.floor, self.trace.caller
         if floor is None and caller is not None:
             floor = caller.floor
         return None if floor is None else mixed(floor, 2.0)
 
-    def exported_pts(self, threshold: int | None, boost: BoostCandidate | None = None) -> str:
+    def exported_pts(self, threshold: Threshold | None, boost: BoostCandidate | None = None) -> str:
         """For a span with this threshold at its start, which was kept then or by this boost."""
         trace, candidate, own = self.trace, self.candidate, self.before_floor
         is_top, is_cut = self.parent_id == trace.parent_id, isinstance(trace, Segment)
@@ -253,13 +253,13 @@ class SpanState(LazyTraceState, DropResult):
         pts = format_pts(
             index_of(trace.randomness),
             threshold,
-            self.ancestor if self.dropped_ancestors else None,
-            self.dropped_ancestors,
-            self.excluded_ancestors,
+            ancestor=self.ancestor if self.dropped_ancestors else None,
+            dropped_ancestors=self.dropped_ancestors,
+            excluded_ancestors=self.excluded_ancestors,
             boost=boost.threshold if boost else None,
             in_segment=trace.in_segment,
             begins_segment=begins_segment,
-            dropped=1 << dropped.bit_length() >> 1,  # a power of 2
+            dropped_descendants=1 << dropped.bit_length() >> 1,  # a power of 2
             rounded_up=threshold == 0 and was_below_1,
             selective_boost=boost is not None and boost.selective,
             floor=self.floor_to_send(),
@@ -291,12 +291,12 @@ class SpanState(LazyTraceState, DropResult):
         pts = format_pts(
             index_of(trace.randomness),
             threshold,
-            self.ancestor,
-            self.dropped_ancestors,
-            self.excluded_ancestors,
+            ancestor=self.ancestor,
+            dropped_ancestors=self.dropped_ancestors,
+            excluded_ancestors=self.excluded_ancestors,
             subtree_dropped=self.is_excluded,
             in_segment=trace.in_segment,
-            above=trace.above if self.ancestor is None else None,
+            earlier_ancestry=trace.above if self.ancestor is None else None,
             floor=self.floor_to_send(),
             prospect=candidate.prospect() if candidate and is_candidate else Prospect.NONE,
         )
@@ -306,7 +306,7 @@ class SpanState(LazyTraceState, DropResult):
         """A kept span's text changes until its export, and a local root's as spans are dropped."""
         return not self.kept or (self.serial is not None and self.parent_id != self.trace.parent_id)
 
-    def entries_with(self, threshold: int | None, pts: str) -> dict[str, str]:
+    def entries_with(self, threshold: Threshold | None, pts: str) -> dict[str, str]:
         """The whole tracestate, given its `th` and `pts`."""
         trace = self.trace
         ot = format_ot(trace.ot, threshold, archived=trace.policy.write_archived)

@@ -162,7 +162,7 @@ def summarize(
     summary.draws = _with_numbers_of_draws(summary.draws, distinct, examples)
 
     hidden, selection = summary.hidden, measure.selection
-    hidden.dropped = by_service(size * examples.states.column(lambda s: s.dropped, int))
+    hidden.dropped = by_service(size * examples.states.column(lambda s: s.dropped_descendants, int))
     hidden.rows[0].note_lost(examples, selection, column("most_lost"))
     rows = np.flatnonzero(selection.matches(examples) & (size > 0))
     groups = selection.groups(examples, rows)

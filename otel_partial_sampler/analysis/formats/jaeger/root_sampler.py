@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 from ....wire.ot import claims_threshold, format_ot, parse_ot
-from ....wire.threshold import NEVER
+from ....wire.threshold import NEVER, Threshold
 from ....wire.tracestate import header_of, parse_exported
 from ..records import Json, Record, plain_attributes
 
@@ -36,7 +36,7 @@ def _threshold(tags: Json) -> int | None:
     return NEVER - max(1, round(Fraction(probability) * NEVER))
 
 
-def _with_threshold(trace_state: str, threshold: int) -> str:
+def _with_threshold(trace_state: str, threshold: Threshold) -> str:
     """A span's own threshold stands, and so does a broken one: that is no known weight."""
     entries = parse_exported(trace_state)
     own = entries.pop("ot", "")
