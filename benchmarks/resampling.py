@@ -81,8 +81,8 @@ def _replay_keeping_all(capture, policy):
     fleet, number = _Fleet(capture, [policy] * len(capture.services), seed=1), count(1)
     fleet._trace_ids = [(own | MAX_RANDOMNESS) - next(number) for own in fleet._trace_ids]
     for sampler in fleet._samplers:
-        watch = sampler._local_traces.watch  # It would find these ids not random.
-        watch.review_own = watch.review_given = lambda repeated=False: None
+        monitor = sampler._local_traces.monitor  # It would find these ids not random.
+        monitor.review_own = monitor.review_given = lambda repeated=False: None
         draws = sampler._local_traces._draws
         draws.draw = lambda draw=draws.draw: (MAX_RANDOMNESS - next(number), draw()[1])
     return fleet.run(silent)

@@ -17,13 +17,13 @@ from opentelemetry.metrics import (
 )
 
 from ..policy.running.branch import Branch
-from .fleet.link import Link
+from .fleet.poller import RedisPoller
 from .fleet.stream import AnnouncementStream
 from .state.announcements import Buffer
 
 
 class MeteredSampler(Protocol):
-    _link: Link | None
+    _poller: RedisPoller | None
     _stream: AnnouncementStream | None
 
     def _probabilities(self) -> Iterator[tuple[Branch, float | None]]:
@@ -96,8 +96,8 @@ def _observe_fleet(meter: Meter, samplers: "WeakSet[MeteredSampler]") -> None:
             yield Observation(sum(it.heard for it in found), {"direction": "received"})
 
     def connected(_: CallbackOptions) -> list[Observation]:
-        links = [sampler._link for sampler in list(samplers) if sampler._link]
-        states = [link.is_connected for link in links if link.is_connected is not None]
+        pollers = [sampler._poller for sampler in list(samplers) if sampler._poller]
+        states = [poller.is_connected for poller in pollers if poller.is_connected is not None]
         return [Observation(int(all(states)))] if states else []
 
     meter.create_observable_up_down_counter(

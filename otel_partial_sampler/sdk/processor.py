@@ -12,7 +12,7 @@ from ..wire.tracestate import OUR_KEYS
 from .ending.boosts import apply_boosts
 from .ending.exporting import as_exported, boosted_context, fit_for_collector, with_weight
 from .ending.numbering import Numbering
-from .ending.requests import Held, RequestBuffer
+from .ending.requests import EndedSpan, RequestBuffer
 from .ending.waiting import TraceBuffer
 from .internals import (
     DeferredSpan,
@@ -53,7 +53,7 @@ class PartialSpanProcessor(ForwardingProcessor):
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
         span_id, state = id_and_state_of(span.context)
         if type(state) is SpanState:
-            pressure, candidate = state.trace.pressure, state.candidate
+            pressure, candidate = state.local_trace.pressure, state.candidate
             if self not in pressure.processors:
                 pressure.processors += (self,)
                 check_name(state.service_hash, span.resource, self._log)
@@ -70,9 +70,9 @@ class PartialSpanProcessor(ForwardingProcessor):
         try:
             span_id, state = id_and_state_of(span.context)
             if type(state) is SpanState:
-                if (start := state.start) is not None:
-                    state.start = None  # Other processors come here again.
-                    start.blind_spots.ended(start, span)
+                if (as_started := state.as_started) is not None:
+                    state.as_started = None  # Other processors come here again.
+                    as_started.blind_spots.ended(as_started, span)
                 candidate = state.candidate
                 if candidate is not None and candidate.span_id == span_id:
                     own = candidate
@@ -96,19 +96,22 @@ class PartialSpanProcessor(ForwardingProcessor):
             context = span.context
             state = context.trace_state
             if type(state) is SpanState:
-                trace = state.trace
+                local_trace = state.local_trace
                 if own is not None and own.threshold != NEVER:
                     context = boosted_context(context, state, own)
                 may_differ = (
-                    own or state.dropped_ancestors or trace.above or state.begins_whole_trace
+                    own
+                    or state.dropped_ancestors
+                    or local_trace.earlier_ancestry
+                    or state.begins_whole_trace
                 )
                 if may_differ and context.trace_flags.sampled:
                     span = as_exported(span, context, state, own)
-                if attribute := trace.policy.weight_attribute:
-                    span = with_weight(span, attribute, trace.randomness)
+                if attribute := local_trace.policy.weight_attribute:
+                    span = with_weight(span, attribute, local_trace.randomness)
                 if context.trace_flags & 1:
                     span = self._numbering.numbered(span, state)
-                inherited = trace.inherited
+                inherited = local_trace.inherited
                 if inherited and not OUR_KEYS.issuperset(inherited):
                     span = fit_for_collector(span)
             elif state:
@@ -133,10 +136,10 @@ class PartialSpanProcessor(ForwardingProcessor):
         queues = list(export_queues(self._next))
         of_open_requests = map(self._traces.add, self._requests.release_all())
         for spans in chain(of_open_requests, self._traces.release_all(deadline)):
-            for held in spans:
+            for ended in spans:
                 if any(2 * len(q.spans) > q.capacity for q in queues) and monotonic() < deadline:
                     self._next.force_flush(_millis_until(deadline))
-                self._release([held])
+                self._release([ended])
             if monotonic() >= deadline:
                 return False
         return True
@@ -146,9 +149,13 @@ class PartialSpanProcessor(ForwardingProcessor):
         queues = export_queues(self._next)
         return all(len(q.spans) < max(3 * q.capacity // 4, q.batch_size) for q in queues)
 
-    def _release(self, spans: list[Held]) -> None:
+    def _release(self, spans: list[EndedSpan]) -> None:
         for candidate, span in spans:
-            if candidate.threshold == NEVER and type(span) is DeferredSpan and span.is_unwatched():
+            if (
+                candidate.threshold == NEVER
+                and type(span) is DeferredSpan
+                and span.has_same_processors()
+            ):
                 continue
             try:
                 self._hand_on(candidate, span)

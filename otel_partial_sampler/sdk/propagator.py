@@ -87,12 +87,12 @@ class PartialPropagator(textmap.TextMapPropagator):
             if remote or not flags & TraceFlags.SAMPLED:
                 entries = entries_of(state)
             elif type(state) is SpanState and state.kept:
-                trace, threshold = state.trace, state.threshold
+                local_trace, threshold = state.local_trace, state.threshold
                 pts = format_pts(
-                    index_of(trace.randomness),
+                    index_of(local_trace.randomness),
                     threshold,
                     ancestor=span_id,
-                    in_segment=trace.in_segment,
+                    in_segment=local_trace.in_segment,
                     floor=state.floor_to_send(),
                 )
                 entries = state.entries_with(threshold, pts)

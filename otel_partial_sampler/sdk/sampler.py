@@ -22,7 +22,7 @@ from ..policy.running.limit import Clock
 from ..policy.running.plan import Plan
 from . import metrics
 from .decision.plan_sampler import PlanSampler
-from .fleet.link import Link
+from .fleet.poller import RedisPoller
 from .fleet.stream import AnnouncementStream
 from .internals import provider_using, wrap_processors
 from .internals.forks import is_uwsgi_master, reseed_after_unseen_fork
@@ -65,19 +65,21 @@ class PartialSampler(PlanSampler):
         self._service, self._seeks_service = service, service is None
         self._wants_processor = False
         self._watcher: Watcher | None = None
-        self._link = _link_from_variable() if redis is None else Link(redis) if redis else None
-        self._stream = AnnouncementStream(self._link, _waiting_bytes()) if self._link else None
+        self._poller = (
+            _poller_from_variable() if redis is None else RedisPoller(redis) if redis else None
+        )
+        self._stream = AnnouncementStream(self._poller, _waiting_bytes()) if self._poller else None
         self._announcements = self._stream
         self._policy = Policy(limit=DEFAULT_LIMIT)
         log = QuietLog()
         self._budgets = (
-            _fleet_budgets(self._link, clock, log) if self._link else Budgets(clock, log)
+            _fleet_budgets(self._poller, clock, log) if self._poller else Budgets(clock, log)
         )
         super().__init__(Plan(self._policy, self._budgets, log, service), seed)
         self.update(policy)
         metrics.observe(self, meter_provider)
-        if self._link:
-            self._link.start()
+        if self._poller:
+            self._poller.start()
 
     @staticmethod
     def from_env() -> "PartialSampler":
@@ -109,7 +111,7 @@ class PartialSampler(PlanSampler):
         if self._seeks_service:
             self._service, self._seeks_service = service_of(self), False
             self._plan_anew()
-        for work in filter(None, (self._watcher, self._link)):
+        for work in filter(None, (self._watcher, self._poller)):
             work.start()
         self._is_set_up = not (
             self._wants_processor or is_uwsgi_master() or self._attributes_await_processor()
@@ -142,7 +144,7 @@ class PartialSampler(PlanSampler):
         if policy.weight_attribute or policy.whole:
             self._is_set_up = False
 
-    def _join(self, announcements: Announcements) -> None:
+    def _use_announcements(self, announcements: Announcements) -> None:
         """Uses these in place of Redis's, as a simulation does. Call it before the first span."""
         self._announcements = announcements
         self._run(Plan(self._policy, self._budgets, self._log, self._service, has_fleet=True))
@@ -161,8 +163,8 @@ class PartialSampler(PlanSampler):
             self._run(plan)
             if self._stream:
                 self._stream.is_wanted = plan.announced is not None
-            if self._link and plan.policy.shared:
-                self._link.poll_soon()
+            if self._poller and plan.policy.shared:
+                self._poller.poll_soon()
 
     def _watch(self, feed: Feed | None) -> None:
         if self._watcher:
@@ -186,22 +188,22 @@ class RateLimitingSampler(PartialSampler):
         super().__init__({"limit": str(spans_per_second)}, clock=clock)
 
 
-def _fleet_budgets(link: Link, clock: Clock, log: QuietLog) -> Budgets:
+def _fleet_budgets(poller: RedisPoller, clock: Clock, log: QuietLog) -> Budgets:
     from ..policy.running.fleet.budgets import FleetBudgets
     from .fleet.budgets import BudgetExchange
 
     budgets = FleetBudgets(clock, log)
-    weak_link = weakref.proxy(link)  # A circle of references would keep its thread running.
-    link.exchanges.append(BudgetExchange(budgets, poll_soon=lambda: weak_link.poll_soon()))
+    weak_poller = weakref.proxy(poller)  # A circle of references would keep its thread running.
+    poller.exchanges.append(BudgetExchange(budgets, poll_soon=lambda: weak_poller.poll_soon()))
     return budgets
 
 
-def _link_from_variable() -> Link | None:
+def _poller_from_variable() -> RedisPoller | None:
     """A bad value is logged, since it is the deployment's and not the program's."""
     if not (url := unquoted(os.environ.get(_REDIS_VARIABLE, ""))):
         return None
     try:
-        return Link(url)
+        return RedisPoller(url)
     except (ValueError, ImportError) as error:
         logger.error("%s is unusable, so this process works alone: %s.", _REDIS_VARIABLE, error)
         return None

@@ -72,7 +72,7 @@ def warmed_service(name, policy, processor, announcements=None):
     clock = Clock()
     made = Service(policy, name, processor=processor, service=name, clock=clock)
     if announcements:
-        made.sampler._join(announcements)
+        made.sampler._use_announcements(announcements)
     trust_ids(made.sampler)
     plan = made.sampler._plan
     exponents = {"whole": FLOORS, "unusual": dict(_outcomes())}

@@ -14,7 +14,7 @@ from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 
 from otel_partial_sampler import PartialSampler
-from otel_partial_sampler.sdk.fleet import link, stream
+from otel_partial_sampler.sdk.fleet import poller, stream
 from otel_partial_sampler.sdk.fleet import server as connection
 from tests.sdk.test_boosts import fail
 from tests.support.processes import run, serving, wait_until
@@ -29,8 +29,8 @@ _numbers = itertools.count(1)
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(link, "POLL_SECONDS", 0.02)
-    monkeypatch.setattr(link, "_LONGEST_RETRY", 0.1)
+    monkeypatch.setattr(poller, "POLL_SECONDS", 0.02)
+    monkeypatch.setattr(poller, "_LONGEST_RETRY", 0.1)
     monkeypatch.setattr(connection, "_SILENCE_SECONDS", 1.0)
     monkeypatch.setattr(connection, "_ROUND_TRIP_SECONDS", 2.0)
 
@@ -42,7 +42,7 @@ class Pair:
         self.clock = Clock()
         self.front = Service(POLICY, "front", redis=url, clock=self.clock, **options)
         self.back = Service(POLICY, "back", redis=url, clock=self.clock)
-        self.links = [self.front.sampler._link, self.back.sampler._link]
+        self.pollers = [self.front.sampler._poller, self.back.sampler._poller]
 
     def request(self, index, fails=False):
         """The front swallows the back's failure."""
@@ -61,7 +61,7 @@ class Pair:
         return sorted(found)
 
     def wait_for(self, is_connected):
-        wait_until(lambda: all(each.is_connected is is_connected for each in self.links))
+        wait_until(lambda: all(each.is_connected is is_connected for each in self.pollers))
 
     def keeps_whole_failures(self):
         self.wait_for(True)
@@ -79,7 +79,7 @@ def connect():
 
     yield connect
     for pair in pairs:
-        for each in pair.links:
+        for each in pair.pollers:
             each.stopped = True
             each._threads[os.getpid()].join()
 
@@ -124,11 +124,11 @@ def test_a_process_that_starts_later_catches_up(server, connect):
 
 def test_a_policy_without_keep_trace_makes_no_connection_until_it_gets_one(server):
     sampler = PartialSampler("1/8,errors=1,keep=request", redis=server.url)
-    sampler._link.flush(60)
+    sampler._poller.flush(60)
     assert len(server.client.client_list()) == 1
     sampler.update(POLICY)
     wait_until(lambda: len(server.client.client_list()) == 2)
-    sampler._link.stopped = True
+    sampler._poller.stopped = True
 
 
 def killed(server):
@@ -216,8 +216,8 @@ def test_an_outage_costs_only_wholeness_is_logged_once_and_ends_unaided(outage, 
                 pair.request(index, fails=True)
             assert (len(pair.front.spans), len(pair.back.spans)) == (2, 5)  # Nothing waits.
             assert pair.weights() == [*[("back", 1)] * 4, ("back", 4), ("front", 4), ("front", 4)]
-            failed_at = pair.links[0]._failed_at
-            wait_until(lambda: pair.links[0]._failed_at > failed_at)  # It fails again.
+            failed_at = pair.pollers[0]._failed_at
+            wait_until(lambda: pair.pollers[0]._failed_at > failed_at)  # It fails again.
         assert pair.keeps_whole_failures()
     assert ["cannot be used" in line for line in warnings(caplog)[:3]] == [True] * 2
     assert "s3cret" not in caplog.text
@@ -251,7 +251,7 @@ def test_a_full_server(server, connect, caplog):
     pair = connect(server.url)
     server.client.config_set("maxmemory", 1)
     pair.request(2, fails=True)
-    wait_until(lambda: pair.links[1].is_connected is False)
+    wait_until(lambda: pair.pollers[1].is_connected is False)
     assert pair.weights() == [("back", 1), ("front", 4)]
     server.client.config_set("maxmemory", 0)
     assert pair.keeps_whole_failures()
@@ -263,7 +263,7 @@ def test_a_stream_that_is_lost_and_begins_again_at_an_earlier_time(server, conne
     pair = connect(server.url)
     assert pair.keeps_whole_failures()
     server.client.flushall()
-    pair.links[0].flush(60)
+    pair.pollers[0].flush(60)
     assert pair.keeps_whole_failures()
 
 

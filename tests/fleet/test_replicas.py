@@ -47,7 +47,7 @@ def test_a_process_that_has_read_the_counts_needs_no_file(server, folder):
 def test_a_policy_without_shared_sends_no_counts(server):
     sampler = PartialSampler("each=1/s,limit=5/s", redis=server.url)
     Service(sampler).start()
-    sampler._link.flush(5)
+    sampler._poller.flush(5)
     assert "cmdstat_time" not in server.client.info("commandstats")
 
 

@@ -49,7 +49,7 @@ class Fleet:
     def add(self, policy=POLICY, name="service", **options):
         service = Service(policy, name, clock=self.clock, service=name, **options)
         service.announcements = InMemory(self)
-        service.sampler._join(service.announcements)
+        service.sampler._use_announcements(service.announcements)
         self.services.append(service)
         return service
 

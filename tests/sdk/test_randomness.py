@@ -80,7 +80,7 @@ def test_it_holds_amid_more_traces_than_the_sampler_remembers():
         for _ in range(15):
             service.sampler.should_sample(from_gateway(1), ids.getrandbits(128), "other")
     assert sampling(task).begins_segment
-    assert len(service.sampler._local_traces.watch.given.requests) <= 2048
+    assert len(service.sampler._local_traces.monitor.given.requests) <= 2048
 
 
 @pytest.mark.parametrize("index", [0, 9])
@@ -159,8 +159,8 @@ def test_random_ids_raise_no_alarm_and_get_no_sign(caplog):
     for context in (None, from_gateway(1)):
         for _ in range(10_000):
             state = sampler.should_sample(context, rng.getrandbits(128), "a").trace_state
-            assert state.trace.ot.randomness is None
-        assert state.trace.signs(begins_segment=False) == ""
+            assert state.local_trace.ot.randomness is None
+        assert state.local_trace.signs(begins_segment=False) == ""
     assert not caplog.messages
 
 

@@ -102,8 +102,8 @@ class Service:
 def trust_ids(sampler):
     """For a test that picks its trace ids, which the sampler would rightly take for not random."""
     if isinstance(sampler, otel_partial_sampler.PartialSampler):
-        watch = sampler._local_traces.watch
-        watch.review_own = watch.review_given = lambda repeated=False: None
+        monitor = sampler._local_traces.monitor
+        monitor.review_own = monitor.review_given = lambda repeated=False: None
 
 
 def headers_of(span, propagator=None):

@@ -14,7 +14,7 @@ from opentelemetry.metrics import NoOpMeterProvider
 from otel_partial_sampler import PartialSampler
 from otel_partial_sampler.policy.running.fleet.budgets import FleetBudgets
 from otel_partial_sampler.sdk.fleet.budgets import BudgetExchange
-from otel_partial_sampler.sdk.fleet.link import POLL_SECONDS
+from otel_partial_sampler.sdk.fleet.poller import POLL_SECONDS
 from otel_partial_sampler.sdk.fleet.server import Server
 from otel_partial_sampler.wire.ot import parse_ot
 from otel_partial_sampler.wire.threshold import NEVER

@@ -33,7 +33,7 @@ from ...policy.running import floors
 from ...policy.running.budgets import SimulatedBudgets
 from ...policy.running.limit import Limit
 from ...sdk.ending.numbering import Numbering
-from ...sdk.fleet.link import POLL_SECONDS
+from ...sdk.fleet.poller import POLL_SECONDS
 from ...sdk.processor import PartialSpanProcessor
 from ...sdk.propagator import PartialPropagator
 from ...sdk.sampler import PartialSampler
@@ -144,9 +144,9 @@ class _Fleet(SpanProcessor):
                 sampler._budgets = budgets
                 sampler.update(policy)
         for sampler in self._samplers:
-            sampler._join(MemoryAnnouncements(self._announcements))
+            sampler._use_announcements(MemoryAnnouncements(self._announcements))
             sampler._blind_spots.spans_left = 0  # The result has its own warnings.
-            sampler._leaks.is_watching = sampler._processes.is_new = False
+            sampler._leaks.is_checking = sampler._processes.is_new = False
         self._processors = [PartialSpanProcessor(self) for _ in policies]
         for processor in self._processors:
             processor._requests._log = processor._traces._log = _FaultsOnly()
@@ -200,8 +200,8 @@ class _Fleet(SpanProcessor):
             state = result.trace_state
             if not isinstance(state, SpanState) or state.threshold is None:
                 raise RuntimeError(f"the sampler gave the span {name!r} no probability")
-            start_threshold[row], randomness[row] = state.threshold, state.trace.randomness
-            if remotes[row] and state.trace.caller_of(parent_id):
+            start_threshold[row], randomness[row] = state.threshold, state.local_trace.randomness
+            if remotes[row] and state.local_trace.caller_of(parent_id):
                 stamped[row] = True
 
             records = result.decision is not Decision.DROP
@@ -252,7 +252,7 @@ class _Fleet(SpanProcessor):
             added = {k: attributes[k] for k in (SKIPPED_SPANS, REAL_PARENT) if re_parented}
             if span is not original and REASON in attributes:
                 added[REASON] = attributes[REASON]
-            if key := state.trace.policy.weight_attribute:
+            if key := state.local_trace.policy.weight_attribute:
                 added[key] = attributes[key]
             tracestate = dict(span.context.trace_state.items())
             export = Export(

@@ -10,7 +10,7 @@ from ..state.candidates import BoostCandidate, Request
 from ..state.spans import SpanState
 
 
-def enlist(
+def make_candidate(
     plan: Plan,
     state: SpanState,
     parent: SpanState | None,
@@ -19,22 +19,22 @@ def enlist(
     announcements: Announcements | None,
 ) -> bool:
     """Gives a span a candidate and its request, if a boost may need it. Returns whether one may."""
-    above = None if parent is None else parent.candidate
+    nearest = None if parent is None else parent.candidate
     if not (
-        plan.records_all or _is_among(plan.boostable, kind, relation) or _in_open_request(above)
+        plan.records_all or _is_among(plan.boostable, kind, relation) or _in_open_request(nearest)
     ):
-        state.candidate = above
+        state.candidate = nearest
         return False
     new = state.candidate = BoostCandidate()
-    new.boosts, new.parent = plan.boosts, above
-    new.trace = trace = state.trace
-    new.parent_id, new.spans_before = state.parent_id, trace.spans_started - 1
+    new.boosts, new.parent = plan.boosts, nearest
+    new.local_trace = local_trace = state.local_trace
+    new.parent_id, new.spans_before = state.parent_id, local_trace.spans_started - 1
     new.ancestor, new.dropped_ancestors = state.ancestor, state.dropped_ancestors
-    if trace.above:
+    if local_trace.earlier_ancestry:
         new.ancestor, new.dropped_ancestors = state.across_segments()
     if plan.keeps_requests:
-        if above is not None and above.request is not None:
-            new.request = above.request
+        if nearest is not None and nearest.request is not None:
+            new.request = nearest.request
         elif _is_among(plan.begins_request, kind, relation):
             new.request, new.begins_request = Request(plan, announcements), True
     new.counted_as_dropped = not state.kept and state.probability != 0.0

@@ -14,10 +14,10 @@ from ...wire.ot import EMPTY, Ot, parse_ot
 from ...wire.pts import EarlierAncestry
 from ...wire.threshold import BITS, LEAST_KEPT, MAX_RANDOMNESS, Randomness, index_of, least_kept
 from ..internals import entries_of
-from ..randomness.watch import USUAL_REQUESTS, RandomnessWatch, hashed_randomness
+from ..randomness.monitor import USUAL_REQUESTS, RandomnessMonitor, hashed_randomness
 from ..state.pressure import BackPressure
 from ..state.spans import CutRequest, LocalTrace, Segment, SpanState
-from .remote_parent import read_caller
+from .remote_parent import read_remote_parent
 from .segments import SegmentDraws
 
 _NO_ENTRIES: MappingProxyType[str, str] = MappingProxyType({})
@@ -30,7 +30,7 @@ class LocalTraces:
         self._random = SystemRandom() if seed is None else Random(seed)
         self._salt = self._random.getrandbits(60)
         self._draws, self._log, self.pressure = SegmentDraws(seed), log, BackPressure(clock, log)
-        self.watch = RandomnessWatch(clock, log)
+        self.monitor = RandomnessMonitor(clock, log)
 
     def begin(
         self,
@@ -42,51 +42,56 @@ class LocalTraces:
         flags: int,
     ) -> LocalTrace:
         """For a span whose parent has no SpanState here. `state` and `flags` are the parent's."""
-        policy, watch, trace, rounding_seed = plan.policy, self.watch, LocalTrace(), trace_id
-        trace.trace_id, trace.parent_id, trace.relation = trace_id, parent_id, relation
-        trace.spans_started, trace.spans_dropped = 1, 0
+        policy = plan.policy
+        monitor = self.monitor
+        local_trace = LocalTrace()
+        rounding_seed = trace_id
+        local_trace.trace_id = trace_id
+        local_trace.parent_id = parent_id
+        local_trace.relation = relation
+        local_trace.spans_started, local_trace.spans_dropped = 1, 0
         is_given = True
         if relation != "none" and (policy.trust_callers or relation == "local"):
-            trace.inherited = entries = entries_of(state)
-            randomness = read_caller(trace, entries, flags & 1, self._log)
-            if watch.distrusts_given_ids and _is_undecided(trace):
+            local_trace.inherited = entries = entries_of(state)
+            randomness = read_remote_parent(local_trace, entries, flags & 1, self._log)
+            if monitor.distrusts_given_ids and _is_undecided(local_trace):
                 randomness = hashed_randomness(trace_id)
-                trace.ot = trace.ot._replace(randomness=randomness)
+                local_trace.ot = local_trace.ot._replace(randomness=randomness)
         else:
-            trace.caller = trace.above = None
+            local_trace.remote_parent = local_trace.earlier_ancestry = None
             if state is not DEFAULT_TRACE_STATE and relation == "none" and (ot := _root_ot(state)):
                 randomness = ot.randomness_for(trace_id)
-                trace.ot, trace.inherited = ot, entries_of(state)
-            elif policy.draw_randomness or relation == "remote" or watch.distrusts_own_ids:
+                local_trace.ot, local_trace.inherited = ot, entries_of(state)
+            elif policy.draw_randomness or relation == "remote" or monitor.distrusts_own_ids:
                 randomness, is_given = self._random.getrandbits(BITS), False
                 rounding_seed = self._random.getrandbits(BITS)
-                trace.ot, trace.inherited = Ot(randomness=randomness), entries_of(state)
+                local_trace.ot, local_trace.inherited = Ot(randomness=randomness), entries_of(state)
             else:
                 randomness, is_given = trace_id & MAX_RANDOMNESS, False
-                trace.ot, trace.inherited = EMPTY, _NO_ENTRIES
-                own = watch.own
+                local_trace.ot, local_trace.inherited = EMPTY, _NO_ENTRIES
+                own = monitor.own
                 seen = own.requests
                 if randomness in seen:
                     seen[randomness] += 1
                     if seen[randomness] > USUAL_REQUESTS:
-                        watch.review_own(repeated=True)
+                        monitor.review_own(repeated=True)
                 else:
                     seen[randomness] = 1
                     if len(seen) >= own.review_at:
-                        watch.review_own(repeated=False)
+                        monitor.review_own(repeated=False)
         if is_given:
-            given = watch.given
+            given = monitor.given
             seen = given.requests
             if randomness in seen:
                 seen[randomness] = requests = seen[randomness] + 1
                 if requests > USUAL_REQUESTS:
-                    self._share(plan, trace, randomness, requests)
+                    self._share(plan, local_trace, randomness, requests)
             else:
                 seen[randomness] = 1
                 if len(seen) >= given.review_at:
-                    watch.review_given()
+                    monitor.review_given()
         if policy.write_archived:
-            trace.ot = trace.ot._replace(archived_index=index_of(randomness))
+            local_trace.ot = local_trace.ot._replace(archived_index=index_of(randomness))
 
         # A salted hash is the same each time a trace comes here, and unrelated to its randomness.
         rounding = 2.0 - (hash((rounding_seed, self._salt)) & 0x3FFFFFFF) * 2.0**-30
@@ -94,17 +99,23 @@ class LocalTraces:
         pressure, halvings = self.pressure, 0
         if pressure.processors and policy.back_pressure and (halvings := pressure.for_new_trace()):
             rounding *= 2**halvings
-        trace.pressure, trace.halvings, trace.watch = pressure, halvings, watch
-        trace.randomness, trace.rounding, trace.cached_entries = randomness, rounding, None
-        trace.least_kept = LEAST_KEPT[(randomness ^ MAX_RANDOMNESS).bit_length()] * rounding
-        trace.policy = policy
-        return trace
+        local_trace.pressure = pressure
+        local_trace.halvings = halvings
+        local_trace.monitor = monitor
+        local_trace.randomness = randomness
+        local_trace.rounding = rounding
+        local_trace.cached_entries = None
+        local_trace.least_kept = LEAST_KEPT[(randomness ^ MAX_RANDOMNESS).bit_length()] * rounding
+        local_trace.policy = policy
+        return local_trace
 
-    def _share(self, plan: Plan, trace: LocalTrace, randomness: Randomness, requests: int) -> None:
+    def _share(
+        self, plan: Plan, local_trace: LocalTrace, randomness: Randomness, requests: int
+    ) -> None:
         """Requests with one randomness fill one segment. A later one finds it full, and is cut."""
-        spans = self.watch.spans_sharing(randomness, trace, enough=plan.floor_spans)
+        spans = self.monitor.spans_sharing(randomness, local_trace, enough=plan.floor_spans)
         if spans >= plan.floor_spans:
-            trace.spans_started = plan.floor_spans + 1
+            local_trace.spans_started = plan.floor_spans + 1
         if requests != _LOGGED_REQUESTS:
             return
         if plan.rules or plan.default.fixed != 1 or plan.default.follows_parent:
@@ -119,17 +130,19 @@ class LocalTraces:
 
     def begin_segment(self, policy: Policy, state: SpanState) -> None:
         """Moves a span that is not yet decided from its parent's segment to the top of its own."""
-        old = state.trace
+        old = state.local_trace
         is_request = state.parent_id == old.parent_id and not isinstance(old, Segment)
         new = _cut_request(old) if is_request else _cut_below(old)
         new.trace_id, new.parent_id, new.inherited = old.trace_id, state.parent_id, old.inherited
         # A root needs no mark: its trace begins with the new randomness.
-        new.above = EarlierAncestry(*state.across_segments()) if state.parent_id else None
+        new.earlier_ancestry = (
+            EarlierAncestry(*state.across_segments()) if state.parent_id else None
+        )
         randomness, rounding = self._draws.draw()
         has_index = policy.write_archived or old.ot.archived_index is not None
         new.ot = Ot(None, randomness, index_of(randomness) if has_index else None, old.ot.unknown)
         self._finish(new, policy, randomness, rounding)
-        state.trace, state.ancestor = new, None
+        state.local_trace, state.ancestor = new, None
         state.dropped_ancestors = state.excluded_ancestors = 0
 
     def _finish(
@@ -140,36 +153,38 @@ class LocalTraces:
             rounding *= 2**halvings
         new.pressure, new.halvings, new.spans_started = pressure, halvings, 1
         new.randomness, new.rounding, new.cached_entries = randomness, rounding, None
-        new.least_kept, new.policy, new.watch = least_kept(randomness, rounding), policy, self.watch
+        new.least_kept = least_kept(randomness, rounding)
+        new.policy = policy
+        new.monitor = self.monitor
 
 
 def _cut_below(old: LocalTrace) -> Segment:
     new = Segment()
     new.first = old.first if isinstance(old, Segment) else old
-    new.caller = new.caller_threshold = None
+    new.remote_parent = new.remote_threshold = None
     return new
 
 
 def _cut_request(old: LocalTrace) -> CutRequest:
     """Unlike a segment under a local span, it still knows its caller."""
     new = CutRequest()
-    new.relation, new.caller, new.spans_dropped = old.relation, old.caller, 0
+    new.relation, new.remote_parent, new.spans_dropped = old.relation, old.remote_parent, 0
     new.arrival = Arrival.NOT_CUT
-    if old.caller is not None:
-        new.caller_threshold, new.stamp = old.caller_threshold, old.stamp
-        sampled = old.caller.kept
+    if old.remote_parent is not None:
+        new.remote_threshold, new.stamp = old.remote_threshold, old.stamp
+        sampled = old.remote_parent.kept
         new.arrival = (
             Arrival.CUT_UNDER_SAMPLED_PARENT if sampled else Arrival.CUT_UNDER_DROPPED_PARENT
         )
     return new
 
 
-def _is_undecided(trace: LocalTrace) -> bool:
+def _is_undecided(local_trace: LocalTrace) -> bool:
     """Whether no caller has compared the trace id with a threshold, or has sent a randomness."""
-    ot, caller = trace.ot, trace.caller
-    if ot.randomness is not None or ot.archived_index is not None or "pts" in trace.inherited:
+    ot, remote_parent = local_trace.ot, local_trace.remote_parent
+    if ot.randomness is not None or ot.archived_index is not None or "pts" in local_trace.inherited:
         return False
-    return caller is not None and not caller.followed_threshold
+    return remote_parent is not None and not remote_parent.followed_threshold
 
 
 def _root_ot(state: TraceState) -> Ot | None:

@@ -19,7 +19,7 @@ from ..pitfalls.leaked_contexts import LONG_TRACE, LeakedContexts, is_http
 from ..pitfalls.short_lived_processes import ShortLivedProcesses
 from ..state.announcements import Announcements
 from ..state.spans import SpanState
-from .boostable import enlist
+from .boostable import make_candidate
 from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces
 from .rules import decide
@@ -68,10 +68,10 @@ class PlanSampler(Sampler):
             if (
                 type(parent) is SpanState
                 and not remote
-                and (trace := parent.trace).trace_id == trace_id
+                and (local_trace := parent.local_trace).trace_id == trace_id
             ):
                 relation: Parent = "local"
-                trace.spans_started += 1
+                local_trace.spans_started += 1
                 if attributes is not None and kind is not _CLIENT and is_http(attributes):
                     self._leaks.check_http(parent_context, name, is_excluded=parent.is_excluded)
             else:
@@ -82,13 +82,13 @@ class PlanSampler(Sampler):
                     self._leaks.check_http(parent_context, name, is_excluded=False)
                 if trace_state is not None and not valid:
                     parent = trace_state
-                trace = self._local_traces.begin(
+                local_trace = self._local_traces.begin(
                     self._plan, trace_id, parent_id, relation, parent, flags
                 )
-                parent = trace.caller
+                parent = local_trace.remote_parent
 
             plan = self._plan
-            state.trace = trace
+            state.local_trace = local_trace
             state.parent_id = parent_id
             state.service_hash = plan.service_hash
             if parent is None or flags & 1:
@@ -101,39 +101,43 @@ class PlanSampler(Sampler):
                 if parent.probability == 0.0:
                     state.excluded_ancestors += 1
 
-            if trace.spans_started > plan.simple_spans or (parent is not None and parent.subtree):
+            if local_trace.spans_started > plan.simple_spans or (
+                parent is not None and parent.subtree
+            ):
                 kind, given = kind or _INTERNAL, attributes or _NOTHING
-                around = NO_SURROUNDINGS
+                surroundings = NO_SURROUNDINGS
                 if plan.needs_surroundings:
-                    caller = trace.caller_of(parent_id) if remote else None
-                    around = surroundings_of(plan, parent, kind, given, parent_context, caller)
-                    state.surroundings = around
+                    caller = local_trace.caller_of(parent_id) if remote else None
+                    surroundings = surroundings_of(
+                        plan, parent, kind, given, parent_context, caller
+                    )
+                    state.surroundings = surroundings
                 traces = self._local_traces
                 branch, boostable = decide(
-                    plan, state, parent, str(name), kind, given, relation, around, traces
+                    plan, state, parent, str(name), kind, given, relation, surroundings, traces
                 )
             else:  # The short path. `decide` would do the same, in twice the time.
                 branch = plan.default
                 if remote and plan.needs_surroundings:
-                    state.surroundings = called_by(trace.caller_of(parent_id))
+                    state.surroundings = called_by(local_trace.caller_of(parent_id))
                 if (probability := branch.fixed) is None:
                     probability = branch.probability(
                         name, kind, attributes, relation, state.surroundings
                     )
-                state.probability, state.kept = probability, probability >= trace.least_kept
+                state.probability, state.kept = probability, probability >= local_trace.least_kept
                 state.subtree = None
                 if not (state.kept or plan.can_raise):  # Most spans end here.
                     branch.dropped += 1
                     if probability:
-                        trace.spans_dropped += 1
+                        local_trace.spans_dropped += 1
                     return state if STATE_IS_RESULT else SamplingResult(Decision.DROP, None, state)
                 boostable = plan.has_boosts
                 if plan.floors is not None:
-                    floor = state.floor = inherited_floor(plan, trace, parent)
+                    floor = state.floor = inherited_floor(plan, local_trace, parent)
                     if floor is None or floor > probability:
                         apply_floor(plan.floors, state, str(name), has_followers=False)
 
-            is_recorded = boostable and enlist(
+            is_recorded = boostable and make_candidate(
                 plan, state, parent, kind, relation, self._announcements
             )
             if state.kept:
@@ -142,20 +146,20 @@ class PlanSampler(Sampler):
             else:
                 branch.dropped += 1
                 if state.probability:
-                    trace.spans_dropped += 1
-                elif trace.spans_started > LONG_TRACE and state.is_excluded:
+                    local_trace.spans_dropped += 1
+                elif local_trace.spans_started > LONG_TRACE and state.is_excluded:
                     self._leaks.check_excluded(parent_id, name, kind)
                 if not is_recorded:
                     return state if STATE_IS_RESULT else SamplingResult(Decision.DROP, None, state)
                 if not self._pressure.processors and branch.dropped > 10:
                     self._log.warn("Boosts do nothing without a PartialSpanProcessor.")
                 decision = _RECORD
-            if trace.spans_started > LONG_TRACE:
+            if local_trace.spans_started > LONG_TRACE:
                 self._leaks.check_recorded(parent_context, parent_id, name, kind)
             if self._processes.is_new:
                 self._processes.note_first_span(plan)
             if self._blind_spots.spans_left:
-                state.start = self._blind_spots.started(
+                state.as_started = self._blind_spots.started(
                     name, attributes or _NOTHING, relation, state.surroundings
                 )
             return SamplingResult(decision, attributes, state)

@@ -18,18 +18,22 @@ _NO_PTS = Pts(0)  # for one that is missing or void
 _DROPPED_SUBTREE = Subtree(None, NEVER, False)
 
 
-def read_caller(trace: LocalTrace, entries: Mapping[str, str], sampled: int, log: QuietLog) -> int:
+def read_remote_parent(
+    local_trace: LocalTrace, entries: Mapping[str, str], sampled: int, log: QuietLog
+) -> int:
     """Gives the trace a stand-in for its parent, and what that sent. Returns the randomness."""
     text, _, stamp = entries.get("pts", "").partition(MARKER)
     if ";" in stamp:  # a later release's fields
         stamp, _, later = stamp.partition(";")
         text += ";" + later
     shape, ancestor = cut_ancestor(text)
-    ot, threshold, pts, written, trace.above, usual = _read(entries.get("ot", ""), shape, sampled)
+    ot, threshold, pts, written, local_trace.earlier_ancestry, usual = _read(
+        entries.get("ot", ""), shape, sampled
+    )
     if pts is _NO_PTS:
         ancestor, stamp = None, ""
 
-    trace_id = trace.trace_id
+    trace_id = local_trace.trace_id
     randomness = trace_id & MAX_RANDOMNESS
     if ot.randomness is not None:
         randomness = ot.randomness
@@ -43,10 +47,12 @@ def read_caller(trace: LocalTrace, entries: Mapping[str, str], sampled: int, log
             )
 
     if sampled and threshold is not None and randomness >= threshold:
-        caller = usual
+        remote_parent = usual
     elif written is not None and randomness < written:
         # It was dropped, even if an `always_on` service in between has set the sampled flag.
-        caller = _stand_in(pts, sampled, ancestor, written, False) if sampled or ancestor else usual
+        remote_parent = (
+            _stand_in(pts, sampled, ancestor, written, False) if sampled or ancestor else usual
+        )
     else:
         # A platform such as Cloud Run may clear the flag of a kept caller. Following the flag would
         # export fewer spans than their threshold says. A sampler that drops a span erases `th`,
@@ -54,15 +60,20 @@ def read_caller(trace: LocalTrace, entries: Mapping[str, str], sampled: int, log
         was_kept = threshold is not None and randomness >= threshold
         was_kept &= ot.archived_index is None or ot.archived_threshold is not None
         followed = threshold if was_kept else None
-        caller = _stand_in(pts, sampled, ancestor, followed, was_kept or bool(sampled))
+        remote_parent = _stand_in(pts, sampled, ancestor, followed, was_kept or bool(sampled))
         if not sampled and written is not None and (pts.dropped_ancestors or not ancestor):
-            caller.ancestor, caller.dropped_ancestors, caller.excluded_ancestors = None, 0, 0
+            remote_parent.ancestor = None
+            remote_parent.dropped_ancestors = 0
+            remote_parent.excluded_ancestors = 0
             log.warn(
                 "A service without this package dropped its spans, and its caller did not name "
                 "itself, so ancestry ends there. "
                 "Set OTEL_PROPAGATORS=partial,baggage in that caller."
             )
-    trace.caller, trace.caller_threshold, trace.ot, trace.stamp = caller, written, ot, stamp
+    local_trace.remote_parent = remote_parent
+    local_trace.remote_threshold = written
+    local_trace.ot = ot
+    local_trace.stamp = stamp
     return randomness
 
 
@@ -78,23 +89,32 @@ def _read(
     pts = parse_shape(shape) or _NO_PTS
     entry = parse_ot(ot)
     threshold = entry.threshold_since(pts.threshold)
-    above = (pts.earlier_ancestry or EarlierAncestry()) if pts.in_segment else None
+    earlier_ancestry = (pts.earlier_ancestry or EarlierAncestry()) if pts.in_segment else None
     usual = _stand_in(pts, sampled, None, threshold if sampled else pts.threshold, bool(sampled))
-    return entry._replace(threshold=threshold), threshold, pts, pts.threshold, above, usual
+    return (
+        entry._replace(threshold=threshold),
+        threshold,
+        pts,
+        pts.threshold,
+        earlier_ancestry,
+        usual,
+    )
 
 
 def _stand_in(
     pts: Pts, sampled: int, ancestor: int | None, threshold: Threshold | None, kept: bool
 ) -> SpanState:
-    caller: SpanState = SpanState()
-    caller.ancestor, caller.followed_threshold, caller.kept = ancestor, threshold, kept
-    caller.dropped_ancestors, caller.excluded_ancestors = (
+    remote_parent: SpanState = SpanState()
+    remote_parent.ancestor = ancestor
+    remote_parent.followed_threshold = threshold
+    remote_parent.kept = kept
+    remote_parent.dropped_ancestors, remote_parent.excluded_ancestors = (
         pts.dropped_ancestors,
         pts.excluded_ancestors,
     )
-    caller.probability = 0.0 if pts.threshold == NEVER and not sampled else FOLLOWS
-    caller.subtree = _DROPPED_SUBTREE if pts.subtree_dropped else None
+    remote_parent.probability = 0.0 if pts.threshold == NEVER and not sampled else FOLLOWS
+    remote_parent.subtree = _DROPPED_SUBTREE if pts.subtree_dropped else None
     if pts.floor is not None:
-        caller.floor = probability_of(pts.floor)
-    caller.caller_prospect = pts.prospect
-    return caller
+        remote_parent.floor = probability_of(pts.floor)
+    remote_parent.prospect = pts.prospect
+    return remote_parent

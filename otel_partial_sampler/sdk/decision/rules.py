@@ -21,7 +21,7 @@ def decide(
     kind: SpanKind,
     attributes: Attributes,
     relation: Parent,
-    around: Surroundings,
+    surroundings: Surroundings,
     local_traces: LocalTraces,
 ) -> tuple[Branch, bool]:
     """Fills in the state. Returns the deciding branch, and whether boosts may apply."""
@@ -29,8 +29,8 @@ def decide(
     rule = None
     if plan.rules and not (subtree and subtree.threshold == NEVER):
         before = subtree.rule if subtree else None
-        rule = plan.first_match(name, kind, attributes, relation, around, before)
-    followed = parent.parent_to_follow if parent is not None and parent.passed_over else parent
+        rule = plan.first_match(name, kind, attributes, relation, surroundings, before)
+    followed = parent.parent_to_follow if parent is not None and parent.is_passed_over else parent
 
     if subtree and rule is None:
         branch = subtree.rule.branch if subtree.rule else plan.default
@@ -40,63 +40,69 @@ def decide(
         if branch.follows_parent and followed is None:
             own_limit = branch.fixed is None and plan.policy.root is None
             branch = branch if own_limit else plan.root or branch
-        trace = state.trace
-        is_full = trace.spans_started > plan.split_after
+        local_trace = state.local_trace
+        is_full = local_trace.spans_started > plan.split_after
         if is_full and branch in plan.splitting and may_begin_segment(branch, subtree, state):
             local_traces.begin_segment(plan.policy, state)
             if subtree:
-                threshold, kept = carried_over(subtree.threshold, subtree.kept, trace, state.trace)
+                threshold, kept = carried_over(
+                    subtree.threshold, subtree.kept, local_trace, state.local_trace
+                )
                 subtree = Subtree(subtree.rule, threshold, kept)
         probability = branch.fixed
         if probability is None:
-            known = _parent_probability(parent, trace) if branch.has_function else None
-            probability = branch.probability(name, kind, attributes, relation, around, known)
+            known = _parent_probability(parent, local_trace) if branch.has_function else None
+            probability = branch.probability(name, kind, attributes, relation, surroundings, known)
         if branch.follows_parent and followed is not None:
-            _follow(state, followed, probability, trace)
+            _follow(state, followed, probability, local_trace)
             if state.followed_threshold is None and followed.kept and not state.kept:
                 plan.log.warn(
                     "A limit or back pressure drops spans whose caller sent no threshold, so "
                     "their counts are too low. Use a probability or a limit without 'parent'."
                 )
         else:
-            state.probability, state.kept = probability, probability >= state.trace.least_kept
+            state.probability, state.kept = probability, probability >= state.local_trace.least_kept
 
     if rule and rule.descendants:
         subtree = Subtree(rule, state.threshold, state.kept)
     state.subtree = subtree
 
     if plan.floors is not None:
-        state.floor = inherited_floor(plan, state.trace, parent)
+        state.floor = inherited_floor(plan, state.local_trace, parent)
     if state.probability == 0.0 and (rule or subtree):  # No floor or boost overrides that.
-        state.passed_over, state.parent_to_follow = True, followed
+        state.is_passed_over, state.parent_to_follow = True, followed
         state.candidate = parent.candidate if parent is not None else None
         return branch, False
-    if plan.floors is not None and has_known_threshold(branch, subtree, state.trace):
+    if plan.floors is not None and has_known_threshold(branch, subtree, state.local_trace):
         apply_floor(plan.floors, state, name, plan.has_followers)
     return branch, plan.has_boosts
 
 
-def _parent_probability(parent: SpanState | None, trace: LocalTrace) -> float | None:
+def _parent_probability(parent: SpanState | None, local_trace: LocalTrace) -> float | None:
     if parent is None:
         return None
-    threshold = trace.caller_threshold if parent is trace.caller else parent.threshold
+    threshold = (
+        local_trace.remote_threshold if parent is local_trace.remote_parent else parent.threshold
+    )
     return None if threshold is None else probability_of(threshold)
 
 
-def _follow(state: SpanState, followed: SpanState, cap: float, parents_trace: LocalTrace) -> None:
+def _follow(
+    state: SpanState, followed: SpanState, cap: float, parents_local_trace: LocalTrace
+) -> None:
     """Takes the parent's threshold, unless a limit or back pressure asks for a higher one."""
-    trace = state.trace
-    lowest = mixed(cap, trace.rounding) if cap < 1.0 or trace.halvings else 0
+    local_trace = state.local_trace
+    lowest = mixed(cap, local_trace.rounding) if cap < 1.0 or local_trace.halvings else 0
     threshold, kept = followed.threshold, followed.kept
     # A local parent's threshold has been halved already.
-    halvings = trace.halvings if followed is parents_trace.caller else 0
-    if trace is not parents_trace:
-        threshold, kept = carried_over(threshold, kept, parents_trace, trace)
-        halvings = halvings or max(trace.halvings - parents_trace.halvings, 0)
+    halvings = local_trace.halvings if followed is parents_local_trace.remote_parent else 0
+    if local_trace is not parents_local_trace:
+        threshold, kept = carried_over(threshold, kept, parents_local_trace, local_trace)
+        halvings = halvings or max(local_trace.halvings - parents_local_trace.halvings, 0)
     if threshold is not None:
         if halvings:
             threshold = halved(threshold, halvings)
         lowest = threshold = max(threshold, lowest)
     if cap < 1.0 and not lowest:
-        state.capped = True
-    state.follow(threshold, kept and trace.randomness >= lowest)
+        state.similar_are_dropped = True
+    state.follow(threshold, kept and local_trace.randomness >= lowest)

@@ -30,7 +30,7 @@ class SegmentDraws:
         return self._random.getrandbits(BITS), 2.0 - self._random.random()
 
 
-def has_known_threshold(branch: Branch, subtree: Subtree | None, trace: LocalTrace) -> bool:
+def has_known_threshold(branch: Branch, subtree: Subtree | None, local_trace: LocalTrace) -> bool:
     """Whether a span can be decided anew, as it is in a new segment or under a floor.
 
     A span that takes a threshold from above needs one that is known whether or not the caller was
@@ -39,17 +39,24 @@ def has_known_threshold(branch: Branch, subtree: Subtree | None, trace: LocalTra
     takes_threshold = branch.follows_parent or (
         subtree is not None and subtree.rule is not None and subtree.rule.branch.follows_parent
     )
-    if not takes_threshold or trace.caller is None:
+    if not takes_threshold or local_trace.remote_parent is None:
         return True
-    return trace.caller_threshold is not None or trace.caller.followed_threshold == 0
+    return (
+        local_trace.remote_threshold is not None
+        or local_trace.remote_parent.followed_threshold == 0
+    )
 
 
 def may_begin_segment(branch: Branch, subtree: Subtree | None, state: SpanState) -> bool:
     """A request may also follow a bare sampled flag into a segment: it has no weight to spoil."""
-    trace, caller = state.trace, state.trace.caller
-    if has_known_threshold(branch, subtree, trace) or caller is None:
+    local_trace, remote_parent = state.local_trace, state.local_trace.remote_parent
+    if has_known_threshold(branch, subtree, local_trace) or remote_parent is None:
         return True
-    return state.parent_id == trace.parent_id and caller.kept and caller.followed_threshold is None
+    return (
+        state.parent_id == local_trace.parent_id
+        and remote_parent.kept
+        and remote_parent.followed_threshold is None
+    )
 
 
 def carried_over(
@@ -57,5 +64,5 @@ def carried_over(
 ) -> tuple[Threshold | None, bool]:
     """A decision from above a cut: its threshold, and whether the new randomness reaches that."""
     if threshold is None:
-        threshold = old.caller_threshold
+        threshold = old.remote_threshold
     return threshold, kept if threshold is None else new.randomness >= threshold

@@ -37,38 +37,40 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
     for boost in candidate.boosts:
         if boost.outcomes is not None:
             candidate.judged = True
-            spans = candidate.trace.spans_started - candidate.spans_before
+            spans = candidate.local_trace.spans_started - candidate.spans_before
             error_type = _error_type(span)
             outcome = boost.outcomes.unusual(str(span.name), status, error_type, duration, spans)
             if outcome is None or boost.branch.each is None:
                 continue
             failed = status is StatusCode.ERROR
             reason: Reason = "error" if failed else "slow" if error_type is None else "exception"
-            selective, room = not failed, boost.branch.each.probability_for(outcome)
+            selective, each_probability = not failed, boost.branch.each.probability_for(outcome)
         elif boost.status in (None, status) and duration > boost.slower_than:
-            if not _passes(boost, span, state):
+            if not _meets_conditions(boost, span, state):
                 continue
-            reason, selective, room = boost.reason, boost.is_selective, None
+            reason, selective, each_probability = boost.reason, boost.is_selective, None
         else:
             continue
         bit = 1 << candidate.boosts.index(boost)
         candidate.earned |= bit
         candidate.reason = min(reason, candidate.reason or reason, key=_REASONS.index)
-        about = span.name, span.kind, span.attributes, state.surroundings, state.trace
-        earned = Earned(boost, bit, *about, selective, room)
+        about = span.name, span.kind, span.attributes, state.surroundings, state.local_trace
+        earned = Earned(boost, bit, *about, selective, each_probability)
         if boost.traces is not None:
             earned = _for_trace(earned, boost.traces, candidate.request)
         if request is not None and boost.keeps_request:
             first = request.earned.setdefault(boost, earned)
-            if room is not None and room > (first.room or 0.0):  # The rarest outcome decides.
+            if each_probability is not None and each_probability > (
+                first.each_probability or 0.0
+            ):  # The rarest outcome decides.
                 request.earned[boost] = earned
         else:
             _apply_boost(list(_open_path(candidate)), earned, whole_request=False)
 
     if candidate.request is not None and candidate.request.announcements is not None:
-        candidate.waits = True
+        candidate.awaits_announcement = True
     if request is not None:
-        candidate.held = candidate.ended = True
+        candidate.awaits_request = candidate.ended = True
         request.spans_ended += 1
         if candidate.begins_request:
             request.closed = True
@@ -93,9 +95,9 @@ def boost_announced(request: Request, waiting: Sequence[BoostCandidate]) -> None
     if not (waiting and announcements and branch):
         return
     for candidate in waiting:
-        candidate.waits = False
-    trace = waiting[0].trace
-    threshold = announcements.threshold_for(trace.trace_id, len(waiting))
+        candidate.awaits_announcement = False
+    local_trace = waiting[0].local_trace
+    threshold = announcements.threshold_for(local_trace.trace_id, len(waiting))
     if threshold != NEVER:
         request.announced = min(request.announced, threshold)
         if spans := [it for it in _with_open_ancestors(waiting) if it.threshold > threshold]:
@@ -104,20 +106,25 @@ def boost_announced(request: Request, waiting: Sequence[BoostCandidate]) -> None
                 probability = branch.limit.admit(probability, spans=len(spans))
             branch.latest = probability
             for each in spans:
-                branch.count(each.trace.randomness >= _give(each, probability, selective=True))
+                branch.count(
+                    each.local_trace.randomness >= _raise_to(each, probability, selective=True)
+                )
     settle(it for it in waiting if it.threshold != NEVER)
 
 
 def settle(ended: Iterable[BoostCandidate]) -> None:
     """From here on, these spans' thresholds are final, unless they wait for an announcement."""
     for candidate in ended:
-        candidate.held = False
-        is_boosted = not candidate.waits and candidate.trace.randomness >= candidate.threshold
+        candidate.awaits_request = False
+        is_boosted = (
+            not candidate.awaits_announcement
+            and candidate.local_trace.randomness >= candidate.threshold
+        )
         if is_boosted and candidate.counted_as_dropped:
-            candidate.trace.spans_dropped -= 1
+            candidate.local_trace.spans_dropped -= 1
 
 
-def _passes(boost: ReadyBoost, span: ReadableSpan, state: SpanState) -> bool:
+def _meets_conditions(boost: ReadyBoost, span: ReadableSpan, state: SpanState) -> bool:
     attributes = span.attributes or _NO_ATTRIBUTES
     if boost.matcher and not boost.matcher.matches(
         span.name, span.kind, attributes, state.relation, state.surroundings
@@ -140,15 +147,17 @@ def _error_type(span: ReadableSpan) -> str | None:
 
 def _for_trace(earned: Earned, charged: ChargedTraces, request: Request | None) -> Earned:
     """Gives a `keep: trace` boost its probability, and announces that."""
-    trace, room = earned.trace, min(earned.room or 1.0, 1.0)
+    local_trace, each_probability = earned.local_trace, min(earned.each_probability or 1.0, 1.0)
     first = request.earned.get(earned.boost) if request else None
-    if first is not None and room <= (first.room or 1.0):
+    if first is not None and each_probability <= (first.each_probability or 1.0):
         return earned._replace(probability=first.probability)
-    probability = charged.probability(trace.trace_id, room, lambda: _charge(earned, 1))
+    probability = charged.probability(
+        local_trace.trace_id, each_probability, lambda: _charge(earned, 1)
+    )
     if request is not None and request.announcements is not None and probability:
-        threshold = mixed(probability, trace.rounding)
-        can_keep_spans = trace.randomness >= threshold or trace.in_segment
-        request.announcements.announce(trace.trace_id, threshold, can_keep_spans)
+        threshold = mixed(probability, local_trace.rounding)
+        can_keep_spans = local_trace.randomness >= threshold or local_trace.in_segment
+        request.announcements.announce(local_trace.trace_id, threshold, can_keep_spans)
         if request.announcements.is_connected:
             request.announced = min(request.announced, threshold)
     return earned._replace(probability=probability)
@@ -161,12 +170,12 @@ def _apply_boost(spans: Collection[BoostCandidate], earned: Earned, whole_reques
         probability = _charge(earned, sum(not each.charged & bit for each in spans))
     for each in spans:
         each.charged |= bit
-        _give(each, probability, earned.selective or (whole_request and not each.earned & bit))
+        _raise_to(each, probability, earned.selective or (whole_request and not each.earned & bit))
 
 
 def _charge(earned: Earned, count: int) -> float:
     """The boost's probability, for which its limit is charged so many times."""
-    branch, trace = earned.boost.branch, earned.trace
+    branch, local_trace = earned.boost.branch, earned.local_trace
     probability = branch.probability(
         earned.name,
         earned.kind,
@@ -174,15 +183,15 @@ def _charge(earned: Earned, count: int) -> float:
         "local",
         spans=count,
         surroundings=earned.surroundings,
-        each_probability=earned.room,
+        each_probability=earned.each_probability,
     )
-    branch.count(trace.randomness >= mixed(probability, trace.rounding))
+    branch.count(local_trace.randomness >= mixed(probability, local_trace.rounding))
     return probability
 
 
-def _give(candidate: BoostCandidate, probability: float, selective: bool) -> Threshold:
+def _raise_to(candidate: BoostCandidate, probability: float, selective: bool) -> Threshold:
     """Raises a span to a probability, unless it has a better boost. Returns its threshold."""
-    threshold = mixed(probability, candidate.trace.rounding)
+    threshold = mixed(probability, candidate.local_trace.rounding)
     if (threshold, selective) < (candidate.threshold, candidate.selective):
         candidate.threshold, candidate.selective = threshold, selective
     return candidate.threshold

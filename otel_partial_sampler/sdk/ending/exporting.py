@@ -19,12 +19,14 @@ def boosted_context(
     context: SpanContext, state: SpanState, candidate: BoostCandidate
 ) -> SpanContext:
     """The context to export. It is unchanged unless the boost raised the span's probability."""
-    start, boost = state.threshold, candidate.threshold
-    if state.trace.randomness < boost or (state.kept and (start is None or start <= boost)):
+    start_threshold, boost = state.threshold, candidate.threshold
+    if state.local_trace.randomness < boost or (
+        state.kept and (start_threshold is None or start_threshold <= boost)
+    ):
         return context
-    if not state.kept and start != NEVER and start not in EXPONENTS:
-        start = None  # A reader takes `t` beside `b` to mean "kept at the start".
-    pts = state.exported_pts(start, candidate)
+    if not state.kept and start_threshold != NEVER and start_threshold not in EXPONENTS:
+        start_threshold = None  # A reader takes `t` beside `b` to mean "kept at the start".
+    pts = state.exported_pts(start_threshold, candidate)
     flags = TraceFlags(context.trace_flags | TraceFlags.SAMPLED)
     entries = trace_state_of(state.entries_with(boost, pts))
     return SpanContext(context.trace_id, context.span_id, False, flags, entries)
@@ -36,21 +38,22 @@ def as_exported(
     """With this context and its reason, and under its nearest exported ancestor."""
     parent = span.parent
     attributes: dict[str, str | int] = {}
-    if state.begins_whole_trace and stayed_whole(state.trace):
+    if state.begins_whole_trace and stayed_whole(state.local_trace):
         attributes[REASON] = "whole"
     elif own is not None and own.reason:
         attributes[REASON] = own.reason
-    above = state.candidate if own is None else own.parent
-    ancestor, dropped = state.across_segments()
-    if dropped and parent is not None and parent.span_id == state.parent_id:
-        if boosted := _boosted_ancestor(above, ancestor):
-            ancestor, dropped = boosted.span_id, dropped - boosted.dropped_ancestors - 1
-        if dropped and not _keeps_real_parent(span, context, state, above, ancestor):
-            attributes |= {SKIPPED_SPANS: dropped, REAL_PARENT: f"{parent.span_id:016x}"}
-            remote = state.trace.is_remote(ancestor)
+    nearest = state.candidate if own is None else own.parent
+    ancestor, dropped_ancestors = state.across_segments()
+    if dropped_ancestors and parent is not None and parent.span_id == state.parent_id:
+        if boosted := _boosted_ancestor(nearest, ancestor):
+            ancestor = boosted.span_id
+            dropped_ancestors = dropped_ancestors - boosted.dropped_ancestors - 1
+        if dropped_ancestors and not _keeps_real_parent(span, context, state, nearest, ancestor):
+            attributes |= {SKIPPED_SPANS: dropped_ancestors, REAL_PARENT: f"{parent.span_id:016x}"}
+            remote = state.local_trace.is_remote(ancestor)
             flags = context.trace_flags
             parent = SpanContext(context.trace_id, ancestor, remote, flags) if ancestor else None
-            if caller := state.trace.caller_of(state.parent_id):
+            if caller := state.local_trace.caller_of(state.parent_id):
                 context = _restamped(context, caller, ancestor or 0)
     if context is span.context and not attributes:
         return span
@@ -61,7 +64,7 @@ def _keeps_real_parent(
     span: ReadableSpan,
     context: SpanContext,
     state: SpanState,
-    above: BoostCandidate | None,
+    nearest: BoostCandidate | None,
     ancestor: int | None,
 ) -> bool:
     """For a span whose parent was dropped at its start, and may yet be kept by a boost.
@@ -69,23 +72,24 @@ def _keeps_real_parent(
     Without an exported ancestor, a parent id that may lead nowhere is no worse than none. With one,
     it would tear the trace if wrong, so the parent must be all but certain to follow.
     """
-    caller, request = state.trace.caller, state.candidate and state.candidate.request
-    is_announced = bool(request and state.trace.randomness >= request.announced)
-    if caller is None or state.parent_id != state.trace.parent_id:
-        if above is None or above.span_id != state.parent_id:
+    remote_parent = state.local_trace.remote_parent
+    request = state.candidate and state.candidate.request
+    is_announced = bool(request and state.local_trace.randomness >= request.announced)
+    if remote_parent is None or state.parent_id != state.local_trace.parent_id:
+        if nearest is None or nearest.span_id != state.parent_id:
             return False  # No boost can keep this local parent.
-        return (ancestor is None or is_announced) and not above.is_settled
-    if is_announced and caller.caller_prospect in (Prospect.IF_ANNOUNCED, Prospect.IN_EITHER_CASE):
+        return (ancestor is None or is_announced) and not nearest.is_settled
+    if is_announced and remote_parent.prospect in (Prospect.IF_ANNOUNCED, Prospect.IN_EITHER_CASE):
         return True
     if ancestor is None:
         is_boosted = context is not span.context
-        return bool(caller.caller_prospect) or (is_boosted and caller.probability != 0.0)
+        return bool(remote_parent.prospect) or (is_boosted and remote_parent.probability != 0.0)
     return (
-        caller.caller_prospect in (Prospect.IF_IT_FAILS, Prospect.IN_EITHER_CASE)
+        remote_parent.prospect in (Prospect.IF_IT_FAILS, Prospect.IN_EITHER_CASE)
         # A client span fails with its server's. Only the stamp tells that the header is its own.
         and span.kind is SpanKind.SERVER
         and span.status.status_code is StatusCode.ERROR
-        and state.trace.caller_of(state.parent_id) is not None
+        and state.local_trace.caller_of(state.parent_id) is not None
     )
 
 
@@ -94,7 +98,7 @@ def _boosted_ancestor(
 ) -> BoostCandidate | None:
     """The nearest span that a boost has kept or will keep, from here up to the kept ancestor."""
     while candidate is not None and candidate.ancestor == kept_ancestor:
-        if candidate.trace.randomness >= candidate.threshold:
+        if candidate.local_trace.randomness >= candidate.threshold:
             return candidate
         candidate = candidate.parent
     return None

@@ -49,12 +49,12 @@ class Numbering:
             resource, series = self._last_used
             if span.resource is not resource or series.pid != forks.known_pid:
                 series = self._series_of(span)
-            start, lag = span.start_time or 0, 0
-            if start < series.first_start:
+            start_time, lag = span.start_time or 0, 0
+            if start_time < series.first_start:
                 series = series.earlier
-            if start >= series.latest_start:
-                series.latest_start = start
-            elif (lag := bisect_left(LAGS, series.latest_start - start)) > series.worst_lag:
+            if start_time >= series.latest_start:
+                series.latest_start = start_time
+            elif (lag := bisect_left(LAGS, series.latest_start - start_time)) > series.worst_lag:
                 if lag == len(LAGS):
                     series.unnumbered += 1
                     if series.unnumbered >= _MOST_UNNUMBERED:

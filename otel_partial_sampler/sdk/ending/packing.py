@@ -10,15 +10,15 @@ from typing import Any, NamedTuple, cast
 
 from opentelemetry.trace import SpanContext, TraceFlags
 
-from ..decision.boostable import enlist
+from ..decision.boostable import make_candidate
 from ..internals import DeferredSpan, span_from
 from ..state.candidates import BoostCandidate, Request
 from ..state.spans import FOLLOWS, LocalTrace, SpanState
-from .requests import Batch, Held
+from .requests import Batch, EndedSpan
 
 _OF_STATE = (
     *("probability", "parent_id", "ancestor", "dropped_ancestors", "excluded_ancestors"),
-    *("capped", "floor", "before_floor"),
+    *("similar_are_dropped", "floor", "before_floor"),
 )
 """All that the tracestate of an exported span rests on, apart from its trace and its candidate."""
 _of_state = attrgetter(*_OF_STATE)
@@ -27,7 +27,7 @@ _of_candidate = attrgetter("spans_before", "span_id", "judged")
 
 class Packed(NamedTuple):
     request: Request
-    trace: LocalTrace
+    local_trace: LocalTrace
     roots_parent: SpanContext | None
     flags: TraceFlags
     fields: list[Any]
@@ -39,12 +39,16 @@ def packed(batch: Batch) -> Packed | None:
     """None unless the batch is a whole local trace, with no boost, no event and no link."""
     request, spans = batch
     last, root = spans[-1]
-    trace = last.trace
+    local_trace = last.local_trace
     fields: list[Any] = []
-    if len(spans) != trace.spans_started or not last.begins_request or request.earned:
+    if len(spans) != local_trace.spans_started or not last.begins_request or request.earned:
         return None
     for candidate, span in spans:
-        if type(span) is not DeferredSpan or candidate.trace is not trace or candidate.earned:
+        if (
+            type(span) is not DeferredSpan
+            or candidate.local_trace is not local_trace
+            or candidate.earned
+        ):
             return None
         if (own := span.plain_fields()) is None:
             return None
@@ -54,29 +58,38 @@ def packed(batch: Batch) -> Packed | None:
         fields += _of_state(state)
         fields += own
     return Packed(
-        request, cast(LocalTrace, trace), root.parent, root.context.trace_flags, fields, len(spans)
+        request,
+        cast(LocalTrace, local_trace),
+        root.parent,
+        root.context.trace_flags,
+        fields,
+        len(spans),
     )
 
 
 def unpacked(pack: Packed) -> Batch:
     """The same spans, in the order of their starts, and ready for a boost."""
-    request, trace, width = pack.request, pack.trace, len(pack.fields) // pack.spans
+    request, local_trace, width = pack.request, pack.local_trace, len(pack.fields) // pack.spans
     rows = (pack.fields[at : at + width] for at in range(0, len(pack.fields), width))
     contexts: dict[int, SpanContext] = {}
-    spans: list[Held] = []
+    spans: list[EndedSpan] = []
     for _, span_id, judged, followed_threshold, *rest in sorted(rows, key=lambda row: row[0]):
         state: SpanState = SpanState()
         for name, value in zip(_OF_STATE, rest, strict=False):
             setattr(state, name, value)
-        state.trace, state.followed_threshold = trace, followed_threshold
+        state.local_trace, state.followed_threshold = local_trace, followed_threshold
         state.kept, state.subtree = False, None
         parent = contexts.get(state.parent_id)
         parents_state = cast(SpanState, parent.trace_state) if parent else None
-        enlist(request.plan, state, parents_state, None, state.relation, request.announcements)
+        make_candidate(
+            request.plan, state, parents_state, None, state.relation, request.announcements
+        )
         candidate = cast(BoostCandidate, state.candidate)
         candidate.span_id, candidate.judged, candidate.request = span_id, judged, request
-        candidate.ended = candidate.waits = True
-        context = contexts[span_id] = SpanContext(trace.trace_id, span_id, False, pack.flags, state)
+        candidate.ended = candidate.awaits_announcement = True
+        context = contexts[span_id] = SpanContext(
+            local_trace.trace_id, span_id, False, pack.flags, state
+        )
         spans.append(
             (candidate, span_from(rest[len(_OF_STATE) :], context, parent or pack.roots_parent))
         )

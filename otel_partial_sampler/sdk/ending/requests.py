@@ -20,14 +20,14 @@ from ...policy.language.implied import MAX_HELD_SECONDS, MAX_HELD_SPANS, MAX_SPA
 from ..state.candidates import BoostCandidate, Request
 from .boosts import boost_request, settle
 
-Held = tuple[BoostCandidate, ReadableSpan]
+EndedSpan = tuple[BoostCandidate, ReadableSpan]
 
 
 class Batch(NamedTuple):
     """Ended spans of one request, which leave together."""
 
     request: Request
-    spans: list[Held]
+    spans: list[EndedSpan]
 
 
 class RequestBuffer:
@@ -35,7 +35,7 @@ class RequestBuffer:
 
     def __init__(self, log: QuietLog) -> None:
         self._log = log
-        self._queues: OrderedDict[Request, deque[Held]] = OrderedDict()  # the oldest first
+        self._queues: OrderedDict[Request, deque[EndedSpan]] = OrderedDict()  # the oldest first
         self._size = 0
         self._pid = os.getpid()
         self.is_shut_down = False
@@ -48,7 +48,7 @@ class RequestBuffer:
 
     def add(self, request: Request, candidate: BoostCandidate, span: ReadableSpan) -> list[Batch]:
         # `apply_boosts` has just compared a held span's `request.pid` with this process's id.
-        if not candidate.held or request.pid != self._pid:
+        if not candidate.awaits_request or request.pid != self._pid:
             self._forget_after_fork()
         queues = self._queues
         try:
@@ -68,7 +68,7 @@ class RequestBuffer:
 
         released = []
         overtaken = queues.get(request) is not queue  # by a release in another thread
-        if request.closed or not candidate.held or overtaken or self.is_shut_down:
+        if request.closed or not candidate.awaits_request or overtaken or self.is_shut_down:
             released.append(self._release(request, queue))
         if oldest is not None and oldest.closed and oldest in queues:
             released.append(self._release(oldest))
@@ -87,7 +87,7 @@ class RequestBuffer:
                 f"{cause}, so a boost falls back to the call path. Estimates stay unbiased."
             )
 
-    def _release(self, request: Request, also: deque[Held] | None = None) -> Batch:
+    def _release(self, request: Request, also: deque[EndedSpan] | None = None) -> Batch:
         claimed = []
         for queue in (self._queues.pop(request, None), also):
             try:
@@ -97,7 +97,7 @@ class RequestBuffer:
                 pass
         # Without the GIL a race can miscount, so the count starts afresh whenever it can.
         self._size = self._size - len(claimed) if self._queues else 0
-        held = [candidate for candidate, _ in claimed if candidate.held]
+        held = [candidate for candidate, _ in claimed if candidate.awaits_request]
         try:
             if request.earned and held:
                 boost_request(request, held)

@@ -21,7 +21,7 @@ from ..state.announcements import Announcements
 from ..state.spans import SpanState
 from .boosts import boost_announced
 from .packing import Packed, packed, unpacked
-from .requests import Batch, Held
+from .requests import Batch, EndedSpan
 
 _SPAN_BYTES = 4000
 """A recorded span with its sampling state, apart from its attributes, events and links."""
@@ -38,16 +38,16 @@ class _Waiting(NamedTuple):
 
 
 class TraceBuffer:
-    """One processor's waiting spans. `hand_on` and `has_room` are called in the link's thread."""
+    """One processor's waiting spans. `hand_on` and `has_room` are called in the poller's thread."""
 
     _size: int
     """The bytes that are waiting."""
     _handing_on: RLock
-    """Held by the link's thread while it hands on spans, so that a flush can wait for those."""
+    """Held by the poller's thread while it hands on spans, so that a flush can wait for those."""
 
     def __init__(
         self,
-        hand_on: Callable[[list[Held]], None],
+        hand_on: Callable[[list[EndedSpan]], None],
         has_room: Callable[[], bool],
         flush: Callable[[], object],
         log: QuietLog,
@@ -68,7 +68,7 @@ class TraceBuffer:
         self._forget_after_fork()
         return sum(each.spans for each in self._queue.copy())
 
-    def add(self, batch: Batch) -> list[Held]:
+    def add(self, batch: Batch) -> list[EndedSpan]:
         """Takes a request's ended spans. Returns the spans that need wait no longer."""
         request, spans = batch
         if (announcements := request.announcements) is None or not spans:
@@ -83,13 +83,15 @@ class TraceBuffer:
             self._flush_at_exit()
         size, now = _size_of(spans), request.plan.clock()
         # Two processors must settle a span alike, so they need to share its objects.
-        held = (len(announcements.buffers) == 1 and packed(batch)) or batch
-        self._queue.append(_Waiting(held, len(spans), now + request.plan.wait, size))
+        stored = (len(announcements.buffers) == 1 and packed(batch)) or batch
+        self._queue.append(
+            _Waiting(batch=stored, spans=len(spans), due=now + request.plan.wait, size=size)
+        )
         self._size += size
 
         # Freeing one request for each that comes keeps the number of objects level. Python then
         # seldom runs its garbage collector, which would go through all that waits.
-        released: list[Held] = []
+        released: list[EndedSpan] = []
         if self._had_room and (oldest := self._oldest()) and oldest.due <= now:
             released = self._settled(oldest.batch) if (oldest := self._pop()) else []
         while self._size > announcements.max_waiting_bytes and (oldest := self._pop()):
@@ -102,7 +104,7 @@ class TraceBuffer:
                 announcements.max_waiting_bytes // 10**6,
             )
         if self.is_shut_down:  # by another thread, just now
-            released += (held for spans in self._release_all() for held in spans)
+            released += (ended for spans in self._release_all() for ended in spans)
         return released
 
     def release_due(self) -> None:
@@ -117,29 +119,29 @@ class TraceBuffer:
                 if claimed := self._pop():
                     self._hand_on(self._settled(claimed.batch))
 
-    def release_all(self, deadline: float) -> Iterator[list[Held]]:
+    def release_all(self, deadline: float) -> Iterator[list[EndedSpan]]:
         """A request at a time, after one more exchange of announcements."""
         self._forget_after_fork()
         for source in self._sources:
             source.flush(min(deadline - monotonic(), _LONGEST_FLUSH))
         yield from self._release_all()
-        # The link's thread may have claimed a request just before, and still be handing it on.
+        # The poller's thread may have claimed a request just before, and still be handing it on.
         if self._handing_on.acquire(timeout=min(max(deadline - monotonic(), 0), TIMEOUT_MAX)):
             self._handing_on.release()
 
-    def _release_all(self) -> Iterator[list[Held]]:
+    def _release_all(self) -> Iterator[list[EndedSpan]]:
         for _ in range(len(self._queue)):
             if oldest := self._pop():
                 yield self._settled(oldest.batch)
 
-    def _settled(self, batch: Batch | Packed) -> list[Held]:
+    def _settled(self, batch: Batch | Packed) -> list[EndedSpan]:
         try:
             if isinstance(batch, Packed):
                 announcements = cast(Announcements, batch.request.announcements)
-                if not announcements.has_heard_of(batch.trace.trace_id):
+                if not announcements.has_heard_of(batch.local_trace.trace_id):
                     return []
                 batch = unpacked(batch)
-            boost_announced(batch.request, [it for it, _ in batch.spans if it.waits])
+            boost_announced(batch.request, [it for it, _ in batch.spans if it.awaits_announcement])
         except Exception:
             self._log.warn("An announced trace is not boosted after a fault.", traceback=True)
         return [] if isinstance(batch, Packed) else batch.spans
@@ -188,14 +190,16 @@ def _may_gain(batch: Batch) -> bool:
     """Whether an announcement could raise one of the spans, or bring back their caller."""
     for candidate, span in batch.spans:
         state = cast(SpanState, span.context.trace_state)
-        if candidate.waits and candidate.threshold != 0 and state.threshold != 0:
+        if candidate.awaits_announcement and candidate.threshold != 0 and state.threshold != 0:
             return True
-    trace = state.trace
-    has_doubtful_caller = trace.caller is not None and bool(trace.caller_threshold)
-    return candidate.waits and has_doubtful_caller and batch.request.announced != 0
+    local_trace = state.local_trace
+    parent_may_be_dropped = local_trace.remote_parent is not None and bool(
+        local_trace.remote_threshold
+    )
+    return candidate.awaits_announcement and parent_may_be_dropped and batch.request.announced != 0
 
 
-def _size_of(spans: list[Held]) -> int:
+def _size_of(spans: list[EndedSpan]) -> int:
     """About how many bytes they hold. A prompt or a stack trace can outweigh all the rest."""
     size = _SPAN_BYTES * len(spans)
     for _, span in spans:

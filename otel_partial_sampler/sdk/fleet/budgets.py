@@ -38,7 +38,7 @@ _MOST_COMMANDS, _MOST_KEYS_READ = 1024, 8192
 
 
 @dataclass
-class _Known:
+class _LastReading:
     """What the last reading told about a sorted set."""
 
     created: float | None = None
@@ -46,7 +46,7 @@ class _Known:
     is_corrupt: bool = False
 
 
-class _Request(NamedTuple):
+class _Update(NamedTuple):
     part: Published
     weight: float
     increments: dict[str, float]
@@ -60,15 +60,15 @@ class BudgetExchange:
     ) -> None:
         self._poll_soon = poll_soon
         self._budgets, self._clock, self._random = budgets, budgets.clock, Random(seed)
-        self._known: WeakKeyDictionary[Published, _Known] = WeakKeyDictionary()
+        self._known: WeakKeyDictionary[Published, _LastReading] = WeakKeyDictionary()
         self._offset: float | None = None
         """Redis's time minus our clock's."""
         self._is_away = False
-        self._requests: list[_Request] = []
+        self._updates: list[_Update] = []
         self._asked_at = self._due_at = -inf
 
     def commands(self) -> list[Command]:
-        now, self._requests = self._clock(), []
+        now, self._updates = self._clock(), []
         parts = self._budgets.in_use()
         if self._asked_at <= now < self._due_at:
             parts = [part for part in parts if part.counts.is_young(now)]
@@ -85,53 +85,53 @@ class BudgetExchange:
         for part in sorted(parts, key=lambda part: part.counts.read_at):
             if len(commands) > _MOST_COMMANDS or keys_read > _MOST_KEYS_READ:
                 return commands  # The rest are still due at the next poll.
-            self._requests.append(request := self._request(part, now, now + self._offset))
-            commands += request.commands
-            keys_read += request.most_keys
+            self._updates.append(update := self._update_for(part, now, now + self._offset))
+            commands += update.commands
+            keys_read += update.most_keys
         if now >= self._due_at:
-            # With the wait for the link's next poll, the mean is 1 s. A fixed pace would always
+            # With the wait for the poller's next poll, the mean is 1 s. A fixed pace would always
             # read a neighbour's counts just after it has added to them, or always just before.
             self._due_at = now + self._random.uniform(0.6, 1.15)
         return commands
 
     def received(self, replies: list[object]) -> None:
-        requests, self._requests = self._requests, []
+        updates, self._updates = self._updates, []
         try:
             clock_jumped = self._note_time(replies[0])
         except Exception:
-            self._requests = requests
+            self._updates = updates
             self.failed()
             raise
         errors, first = [], 1
-        for request in requests:
+        for update in updates:
             own, first = (
-                replies[first : first + len(request.commands)],
-                first + len(request.commands),
+                replies[first : first + len(update.commands)],
+                first + len(update.commands),
             )
             try:
-                self._note_replies(request, own, clock_jumped)
+                self._note_replies(update, own, clock_jumped)
             except Exception as error:
-                request.part.note_failure()
+                update.part.note_failure()
                 errors.append(error)
         if errors:
             raise errors[0]
 
     def failed(self) -> None:
         """The commands count as run. A frozen server runs them later, and would add twice."""
-        for request in self._requests:
-            request.part.counts.note_published(request.increments, self._asked_at)
-        self._requests, self._is_away, self._due_at = [], True, -inf
+        for update in self._updates:
+            update.part.counts.note_published(update.increments, self._asked_at)
+        self._updates, self._is_away, self._due_at = [], True, -inf
         for part in self._budgets.in_use():
             part.note_failure()
 
     def forked(self) -> None:
-        self._requests, self._due_at = [], -inf
+        self._updates, self._due_at = [], -inf
         self._random.seed()
         for part in self._budgets.in_use():
             part.note_fork()
 
-    def _request(self, part: Published, now: float, redis_time: float) -> _Request:
-        counts, known = part.counts, self._known.setdefault(part, _Known())
+    def _update_for(self, part: Published, now: float, redis_time: float) -> _Update:
+        counts, known = part.counts, self._known.setdefault(part, _LastReading())
         epoch, memories = divmod(redis_time / counts.memory, _MEMORIES_IN_EPOCH)
         key, weight = f"{_PREFIX}{counts.id}:{epoch:.0f}", exp(memories)
         since = redis_time - (now - counts.fleet_started_at)
@@ -145,7 +145,7 @@ class BudgetExchange:
             commands.append(("ZREMRANGEBYRANK", key, 0, -2 * counts.most_keys))
         least, limit = counts.least_count * weight, ("LIMIT", 0, most_keys + 2)
         commands.append(("ZREVRANGEBYSCORE", key, "+inf", least, "WITHSCORES", *limit))
-        return _Request(part, weight, increments, commands, most_keys)
+        return _Update(part, weight, increments, commands, most_keys)
 
     def _note_time(self, reply: object) -> bool:
         """Returns whether Redis's clock, or ours, has jumped."""
@@ -165,9 +165,9 @@ class BudgetExchange:
         self._is_away = False
         return old is not None and abs(self._offset - old) > _CLOCK_JUMP
 
-    def _note_replies(self, request: _Request, replies: list[object], clock_jumped: bool) -> None:
-        part, now, known = request.part, self._asked_at, self._known[request.part]
-        answered = zip(request.commands, replies, strict=True)
+    def _note_replies(self, update: _Update, replies: list[object], clock_jumped: bool) -> None:
+        part, now, known = update.part, self._asked_at, self._known[update.part]
+        answered = zip(update.commands, replies, strict=True)
         ran = [command for command, reply in answered if not isinstance(reply, Exception)]
         added = {str(command[-1]) for command in ran if command[0] == "ZINCRBY"}
         known.is_corrupt = clock_jumped  # Counts with the weights of two clocks do not add up.
@@ -179,7 +179,7 @@ class BudgetExchange:
             if clock_jumped:
                 return
             try:
-                created, reading = self._read(request, replies[-1])
+                created, reading = self._read(update, replies[-1])
             except (ValueError, KeyError):
                 known.is_corrupt = True
                 raise ValueError("it holds counts that cannot be true") from None
@@ -187,16 +187,16 @@ class BudgetExchange:
                 part.counts.note_emptied(now)
             known.created, known.keys = created, len(reading.counts)
         finally:
-            part.counts.note_published({id: request.increments[id] for id in added}, now)
+            part.counts.note_published({id: update.increments[id] for id in added}, now)
         part.note_reading(reading, now)
 
-    def _read(self, request: _Request, reply: object) -> tuple[float, Reading]:
+    def _read(self, update: _Update, reply: object) -> tuple[float, Reading]:
         """The time at which the set was created, and its counts."""
-        texts = _texts(reply, most=2 * (request.most_keys + 2))
+        texts = _texts(reply, most=2 * (update.most_keys + 2))
         scores = dict(zip(texts[::2], map(float, texts[1::2]), strict=True))
         created, since = scores.pop(_CREATED) / _TIME_SCALE, scores.pop(_SINCE) / _TIME_SCALE
-        counts = {id: score / request.weight for id, score in scores.items()}
-        most = _MOST_PER_SECOND * request.part.counts.memory
+        counts = {id: score / update.weight for id, score in scores.items()}
+        most = _MOST_PER_SECOND * update.part.counts.memory
         if not all(0 <= number < most for number in counts.values()):  # NaN fails this too
             raise ValueError
         if not (0 < created < 1 << 36 and 0 < since < 1 << 36):

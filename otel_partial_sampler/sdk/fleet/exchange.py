@@ -10,7 +10,7 @@ class ReplyTooLong(Exception):
 
 
 class Exchange(Protocol):
-    """Something that the fleet shares. Its methods are called in the link's thread."""
+    """Something that the fleet shares. Its methods are called in the poller's thread."""
 
     def commands(self) -> list[Command]:
         """Those that are due, which may be none."""

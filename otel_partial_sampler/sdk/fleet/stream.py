@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ...wire.threshold import BITS, EXPONENTS, THRESHOLDS, Threshold
 from ..state.announcements import Announcements
 from .exchange import Command
-from .link import Link
+from .poller import RedisPoller
 
 KEY = "otel-partial:announcements"
 _LENGTH = 10_000
@@ -33,9 +33,9 @@ class _Unsent(NamedTuple):
 
 
 class AnnouncementStream(Announcements):
-    def __init__(self, link: Link, max_waiting_bytes: int) -> None:
+    def __init__(self, poller: RedisPoller, max_waiting_bytes: int) -> None:
         super().__init__(max_waiting_bytes)
-        self._link = link
+        self._poller = poller
         self.is_wanted = False
         """Whether the policy has `keep: trace`. Otherwise nothing is read."""
         self.sent = self.heard = 0
@@ -44,19 +44,19 @@ class AnnouncementStream(Announcements):
         self._last_read = _OLDEST
         self._skips = False
         """An overlong entry would fail every read, so we add an empty one and go on from there."""
-        link.exchanges.append(self)
-        link.after_each_poll.append(self.release_due)
+        poller.exchanges.append(self)
+        poller.after_each_poll.append(self.release_due)
 
     @property
     def is_connected(self) -> bool:
-        return self._link.is_usable
+        return self._poller.is_usable
 
     def announce(self, trace_id: int, threshold: Threshold, can_keep_spans: bool) -> None:
         if can_keep_spans and self.hear(trace_id, threshold):
             self._unsent.append(_Unsent(trace_id, threshold, monotonic()))
 
     def flush(self, seconds: float) -> None:
-        self._link.flush(seconds)
+        self._poller.flush(seconds)
 
     def commands(self) -> list[Command]:
         stale = monotonic() - _STALE_SECONDS
@@ -89,7 +89,7 @@ class AnnouncementStream(Announcements):
 
     def failed(self) -> None:
         """What was being sent is sent again, since hearing it twice changes nothing."""
-        self._skips |= self._link.reply_was_too_long
+        self._skips |= self._poller.reply_was_too_long
 
     def forked(self) -> None:
         """The parent sends its own."""

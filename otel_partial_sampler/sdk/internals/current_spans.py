@@ -37,7 +37,7 @@ def start_as_current_span(
     end_on_exit: bool = True,
     **_kwargs: Any,
 ) -> Any:
-    start = (
+    arguments = (
         name,
         context,
         kind,
@@ -49,19 +49,24 @@ def start_as_current_span(
     )
     by_the_sdk = Tracer.start_as_current_span
     if _kwargs or by_the_sdk is not _START_AS_CURRENT or trace.use_span is not _USE_SPAN:
-        return by_the_sdk(tracer, *start, end_on_exit, **_kwargs)
+        return by_the_sdk(tracer, *arguments, end_on_exit, **_kwargs)
     block = _Block()
-    block.tracer, block.start, block.end_on_exit, block.span = tracer, start, end_on_exit, None
+    block.tracer, block.arguments, block.end_on_exit, block.span = (
+        tracer,
+        arguments,
+        end_on_exit,
+        None,
+    )
     return block
 
 
 class _Block:
     """A `with` block in which a new span is the current one, or a decorator."""
 
-    __slots__ = ("end_on_exit", "span", "start", "token", "tracer")
+    __slots__ = ("arguments", "end_on_exit", "span", "token", "tracer")
 
     tracer: Any
-    start: tuple[Any, ...]
+    arguments: tuple[Any, ...]
     """The arguments of `start_span`."""
     end_on_exit: bool
     span: Any
@@ -69,7 +74,7 @@ class _Block:
     token: Any
 
     def __enter__(self) -> Any:
-        span = self.tracer.start_span(*self.start)
+        span = self.tracer.start_span(*self.arguments)
         self.token = contexts.attach(with_span(span, contexts.get_current()))
         self.span = span
         return span
@@ -83,7 +88,7 @@ class _Block:
         contexts.detach(self.token)
         if kind is not None:
             started = SimpleNamespace(start_span=lambda *_, **__: span)
-            by_the_sdk = _START_AS_CURRENT(started, *self.start, self.end_on_exit)
+            by_the_sdk = _START_AS_CURRENT(started, *self.arguments, self.end_on_exit)
             by_the_sdk.__enter__()
             return by_the_sdk.__exit__(kind, error, traceback)
         if self.end_on_exit:
@@ -91,7 +96,7 @@ class _Block:
         return False
 
     def __call__(self, function: Any) -> Any:
-        return _START_AS_CURRENT(self.tracer, *self.start, self.end_on_exit)(function)
+        return _START_AS_CURRENT(self.tracer, *self.arguments, self.end_on_exit)(function)
 
     def __del__(self) -> None:
         """A generator that is dropped inside its block is closed, which ends the SDK's span too."""

@@ -141,7 +141,7 @@ class DeferredSpan(_Base):  # type: ignore[misc]
         """Hands on this span in place of a copy, unless a processor has been added since."""
         with self._lock:
             self._room = 0
-            if is_usual := self._end_time is None and self.is_unwatched():
+            if is_usual := self._end_time is None and self.has_same_processors():
                 self._end_time = _sdk.time_ns() if end_time is None else end_time
                 if "_attributes" in self._built and _END_FREEZES:
                     self._attributes._immutable = True
@@ -154,9 +154,9 @@ class DeferredSpan(_Base):  # type: ignore[misc]
 
     def plain_fields(self) -> tuple[Any, ...] | None:
         """All of an ended span but its context and parent, or None if it has built any part."""
-        return None if self._built or not self.is_unwatched() else _plain_fields(self)
+        return None if self._built or not self.has_same_processors() else _plain_fields(self)
 
-    def is_unwatched(self) -> bool:
+    def has_same_processors(self) -> bool:
         """Whether the provider still has just the processors that it had at the span's start."""
         return self._span_processor._span_processors is self._listed
 

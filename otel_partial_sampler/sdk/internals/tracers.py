@@ -196,8 +196,10 @@ def _deferring_works() -> bool:
     )
     tracer: Any = provider.get_tracer("otel_partial_sampler")
     front_if_all_export(tracer.span_processor)
-    caller = NonRecordingSpan(SpanContext(3, 2, True, TraceFlags(255), TraceState([("a", "b")])))
-    for decision, parent in product(Decision, (INVALID_SPAN, caller)):
+    remote_parent = NonRecordingSpan(
+        SpanContext(3, 2, True, TraceFlags(255), TraceState([("a", "b")]))
+    )
+    for decision, parent in product(Decision, (INVALID_SPAN, remote_parent)):
         result = SamplingResult(decision, {"b": "3", "e": 4})
         tracer.sampler = SimpleNamespace(should_sample=lambda *_, result=result: result)
         start = "check", set_span_in_context(parent), SpanKind.SERVER, {"a": 1, "b": "2"}, (), 1

@@ -22,7 +22,7 @@ from ...policy.running.boosts import ReadyBoost
 from ...policy.running.branch import Branch
 from ...policy.running.plan import Plan
 
-_WATCHED = 10_000  # recorded spans
+_SPANS_TO_CHECK = 10_000  # recorded spans
 _ENOUGH_SPANS = 1000  # that a key decided on, before it is called missing
 _ENOUGH_CASES = 10  # of recorded spans that show the same trouble
 _ENOUGH_FOR_BOOSTS = 5000  # recorded spans. It is higher, since boosts are meant for rare spans.
@@ -58,14 +58,14 @@ _NO_SERVICE = (
 )
 
 
-class Start(NamedTuple):
+class AsStarted(NamedTuple):
     """How a recorded span began."""
 
     blind_spots: "BlindSpots"
     name: str
     lacked: list[str]
     """The attributes that rules have yet to see, and did not see here."""
-    parent: Parent
+    relation: Parent
     surroundings: Surroundings
 
 
@@ -89,38 +89,38 @@ class BlindSpots:
             if (match := getattr(boost.branch.quota, "match", None))
             for key in match.attributes or ()
         }
-        watched = (*keys, *self._unseen_attributes, *(key for _, key in self._unseen_at_end))
-        self._names = {key: names_of(key) for key in watched}
+        wanted = (*keys, *self._unseen_attributes, *(key for _, key in self._unseen_at_end))
+        self._names = {key: names_of(key) for key in wanted}
         self._reads_names = any(map(_reads_names, branches))
         self._lacks_service = _lacks_service(plan)
         self._cases: Counter[tuple[str, str]] = Counter()
-        is_needed = watched or self._reads_names or self._lacks_service
-        self.spans_left = _WATCHED if is_needed else 0
+        is_needed = wanted or self._reads_names or self._lacks_service
+        self.spans_left = _SPANS_TO_CHECK if is_needed else 0
 
     def started(
-        self, name: str, attributes: Attributes, parent: Parent, surroundings: Surroundings
-    ) -> Start:
+        self, name: str, attributes: Attributes, relation: Parent, surroundings: Surroundings
+    ) -> AsStarted:
         self.spans_left = max(self.spans_left - 1, 0)
         if self._lacks_service:
             self._log.warn(_NO_SERVICE)
         for key, read in self._unseen_keys.copy().items():
             if read(name, None, attributes, surroundings) is not None:
                 self._unseen_keys.pop(key, None)
-            elif key != "caller" or parent == "remote":  # A front end rightly has no callers.
-                self._missed(key)
+            elif key != "caller" or relation == "remote":  # A front end rightly has no callers.
+                self._note_missing(key)
         for key in self._among(attributes, self._unseen_attributes):
             self._unseen_attributes.pop(key, None)
-        return Start(self, name, list(self._unseen_attributes), parent, surroundings)
+        return AsStarted(self, name, list(self._unseen_attributes), relation, surroundings)
 
-    def ended(self, start: Start, span: ReadableSpan) -> None:
-        if self._reads_names and span.name != start.name and self._is_common("renamed"):
-            self._log.warn(_RENAMED, start.name[:80], span.name[:80])
-        if not (start.lacked or self._unseen_keys or self._unseen_at_end):
+    def ended(self, as_started: AsStarted, span: ReadableSpan) -> None:
+        if self._reads_names and span.name != as_started.name and self._count_case("renamed"):
+            self._log.warn(_RENAMED, as_started.name[:80], span.name[:80])
+        if not (as_started.lacked or self._unseen_keys or self._unseen_at_end):
             return
         attributes = span.attributes or {}
-        for key in self._among(attributes, start.lacked):
+        for key in self._among(attributes, as_started.lacked):
             rule = self._unseen_attributes.get(key)
-            if rule and not self._spans_of(rule) and self._is_common("late", key):
+            if rule and not self._spans_of(rule) and self._count_case("late", key):
                 self._log.warn(_LATE_ATTRIBUTE, rule.label, key)
         for key in self._among(attributes, self._unseen_keys):
             if all(isinstance(branch.quota, Boost) for branch in self._users_of(key)):
@@ -128,9 +128,9 @@ class BlindSpots:
         for (branch, key), boost in self._unseen_at_end.copy().items():
             if self._among(attributes, [key]):
                 self._unseen_at_end.pop((branch, key), None)
-            elif _meets(boost, start, span):
-                spans = _WATCHED - self.spans_left
-                if self._is_common(branch.label, key) and spans >= _ENOUGH_FOR_BOOSTS:
+            elif _would_earn(boost, as_started, span):
+                spans = _SPANS_TO_CHECK - self.spans_left
+                if self._count_case(branch.label, key) and spans >= _ENOUGH_FOR_BOOSTS:
                     self._unseen_at_end.pop((branch, key), None)
                     self._log.warn(_NO_ATTRIBUTE_AT_END, branch.label, key)
 
@@ -138,15 +138,15 @@ class BlindSpots:
         """The keys that a span has, under the old or the stable conventions."""
         return [key for key in list(keys) if any(map(attributes.__contains__, self._names[key]))]
 
-    def _missed(self, key: str) -> None:
+    def _note_missing(self, key: str) -> None:
         spans = sum(map(self._spans_of, self._users_of(key)))
-        if self._is_common("missed", key) and spans >= _ENOUGH_SPANS:
+        if self._count_case("missed", key) and spans >= _ENOUGH_SPANS:
             self._unseen_keys.pop(key, None)
             self._log.warn(_NO_KEY.get(key, _NO_ATTRIBUTE), key)
 
-    def _is_common(self, trouble: str, key: str = "") -> bool:
-        self._cases[trouble, key] += 1
-        return self._cases[trouble, key] >= _ENOUGH_CASES
+    def _count_case(self, problem: str, key: str = "") -> bool:
+        self._cases[problem, key] += 1
+        return self._cases[problem, key] >= _ENOUGH_CASES
 
     def _users_of(self, key: str) -> list[Branch]:
         return [branch for branch in self._spans_before if key in branch.keys]
@@ -161,8 +161,14 @@ def _without_attributes(boost: ReadyBoost, match: Match, key: str) -> ReadyBoost
     return boost._replace(status=status, matcher=Matcher(replace(match, attributes=None)))
 
 
-def _meets(boost: ReadyBoost, start: Start, span: ReadableSpan) -> bool:
-    about = span.name, span.kind, span.attributes or {}, start.parent, start.surroundings
+def _would_earn(boost: ReadyBoost, as_started: AsStarted, span: ReadableSpan) -> bool:
+    about = (
+        span.name,
+        span.kind,
+        span.attributes or {},
+        as_started.relation,
+        as_started.surroundings,
+    )
     has_status = boost.status in (None, span.status.status_code)
     return has_status and boost.matcher is not None and boost.matcher.matches(*about)
 

@@ -52,11 +52,11 @@ class LeakedContexts:
     def __init__(self, log: QuietLog) -> None:
         self._log = log
         self._children: dict[tuple[str, int], int] = {}
-        self.is_watching = True
+        self.is_checking = True
 
     def check_http(self, context: Context | None, name: str, *, is_excluded: bool) -> None:
         """For an HTTP request, kept or not, that began while another span was current."""
-        if not self.is_watching:
+        if not self.is_checking:
             return
         _, parent_id, *_ = current_span_fields(context)
         count = self._count("http", parent_id)
@@ -68,14 +68,14 @@ class LeakedContexts:
     def check_excluded(self, parent_id: int, name: str, kind: SpanKind | None) -> None:
         """For a span of a long trace that a rule has dropped along with one above it."""
         is_entry = kind is SpanKind.SERVER or kind is SpanKind.CONSUMER
-        if self.is_watching and is_entry and self._count("excluded", parent_id) >= _OTHERS:
+        if self.is_checking and is_entry and self._count("excluded", parent_id) >= _OTHERS:
             self._warn("Requests or messages", name, has_ended=False, is_excluded=True)
 
     def check_recorded(
         self, context: Context | None, parent_id: int, name: str, kind: SpanKind | None
     ) -> None:
         """For a recorded span of a long trace. Calls to others are never work of their own."""
-        if not self.is_watching or kind is SpanKind.CLIENT or kind is SpanKind.PRODUCER:
+        if not self.is_checking or kind is SpanKind.CLIENT or kind is SpanKind.PRODUCER:
             return
         has_ended = _has_ended(context)
         if (has_ended or kind is SpanKind.SERVER) and self._count("recorded", parent_id) >= _OTHERS:
@@ -89,7 +89,7 @@ class LeakedContexts:
         return count
 
     def _warn(self, what: str, name: str, *, has_ended: bool, is_excluded: bool) -> None:
-        self.is_watching = False
+        self.is_checking = False
         parent = "an ended span" if has_ended else "one earlier span, which may have ended"
         effect = _DROPPED if is_excluded else _MISJUDGED
         self._log.warn(_LEAK, what, str(name)[:80], parent, effect)

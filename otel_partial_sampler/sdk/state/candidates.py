@@ -15,7 +15,7 @@ from ...wire.threshold import NEVER, Randomness
 from .announcements import Announcements
 
 
-class Draw(Protocol):
+class LocalTraceFields(Protocol):
     """What boosts need of a span's `LocalTrace`, which has these fields."""
 
     trace_id: int
@@ -39,10 +39,10 @@ class Earned(NamedTuple):
     kind: SpanKind
     attributes: Attributes | None
     surroundings: Surroundings
-    trace: Draw
+    local_trace: LocalTraceFields
     selective: bool
     """Other spans with the same status and duration may not earn it."""
-    room: float | None
+    each_probability: float | None
     """Under `unusual`, what `each` gave the span's outcome."""
     probability: float | None = None
     """Under `keep: trace` it is known at once. Other limits count the spans that are raised."""
@@ -69,7 +69,7 @@ class BoostCandidate:
 
     boosts: Sequence[ReadyBoost]
     parent: "BoostCandidate | None"
-    trace: Draw
+    local_trace: LocalTraceFields
     parent_id: int
     spans_before: int
     """How many spans of its local trace had started before it."""
@@ -92,20 +92,22 @@ class BoostCandidate:
     ended = False
     request: Request | None = None
     begins_request = False
-    held = False
+    awaits_request = False
     """It has ended, and its threshold awaits the outcome of its request."""
-    waits = False
+    awaits_announcement = False
     """It has ended, and its threshold awaits any announcement of its trace."""
 
     @property
     def is_settled(self) -> bool:
-        return self.ended and not (self.held or self.waits)
+        return self.ended and not (self.awaits_request or self.awaits_announcement)
 
     def prospect(self) -> Prospect:
         """What a callee is told, to pick the parent that viewers see. No estimate depends on it."""
         if self.is_settled:
-            return Prospect.MAYBE if self.trace.randomness >= self.threshold else Prospect.NONE
-        least = self.trace.least_kept
+            return (
+                Prospect.MAYBE if self.local_trace.randomness >= self.threshold else Prospect.NONE
+            )
+        least = self.local_trace.least_kept
         if_it_fails = any(it.for_all_errors and it.branch.latest >= least for it in self.boosts)
         announcements = self.request and self.request.announcements
         if announcements and announcements.is_connected:

@@ -17,7 +17,7 @@ _READINGS_PER_QUEUEFUL = 64  # for traces that come faster than the interval, or
 _HALVINGS_WHEN_FULL = 12
 # Halvings given back each second. A batch leaves the queue all at once, and following that
 # sawtooth at full speed would swing the weights, and so widen every interval.
-_RELIEF_WHEN_BUSY, _RELIEF_WHEN_EMPTY = 1, 8
+_RECOVERY_WHEN_BUSY, _RECOVERY_WHEN_EMPTY = 1, 8
 
 
 class BackPressure:
@@ -49,8 +49,8 @@ class BackPressure:
         self._traces_left = capacity // _READINGS_PER_QUEUEFUL
 
         fullness = max(map(_fullness, queues), default=-1.0)
-        relief = _RELIEF_WHEN_BUSY + max(-fullness, 0.0) * _RELIEF_WHEN_EMPTY
-        self._level = max(self._level - relief * elapsed, fullness * _HALVINGS_WHEN_FULL, 0.0)
+        recovery = _RECOVERY_WHEN_BUSY + max(-fullness, 0.0) * _RECOVERY_WHEN_EMPTY
+        self._level = max(self._level - recovery * elapsed, fullness * _HALVINGS_WHEN_FULL, 0.0)
         self.halvings = ceil(self._level)
         if self.halvings:
             self._log.warn(
@@ -61,6 +61,6 @@ class BackPressure:
 
 def _fullness(queue: ExportQueue) -> float:
     """-1 when empty, 0 where pressure begins, and 1 when full."""
-    calm = max(queue.capacity // 2, queue.batch_size)  # a queue must fill a batch to be woken
-    excess = len(queue.spans) - calm
-    return excess / (queue.capacity - calm) if excess > 0 else excess / calm
+    harmless = max(queue.capacity // 2, queue.batch_size)  # a queue must fill a batch to be woken
+    excess = len(queue.spans) - harmless
+    return excess / (queue.capacity - harmless) if excess > 0 else excess / harmless

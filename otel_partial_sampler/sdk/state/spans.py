@@ -19,8 +19,8 @@ from ...wire.stamp import MARKER, hash_in
 from ...wire.threshold import NEVER, Randomness, Threshold, index_of, mixed
 from ...wire.tracestate import with_ours
 from ..internals import DropResult, LazyTraceState
-from ..pitfalls.blind_spots import Start
-from ..randomness.watch import RandomnessWatch
+from ..pitfalls.blind_spots import AsStarted
+from ..randomness.monitor import RandomnessMonitor
 from .candidates import BoostCandidate
 from .pressure import BackPressure
 
@@ -37,9 +37,9 @@ class LocalTrace:
     """The parent of the span at the top, which no other span here has."""
     relation: Parent
     """Whether that parent is remote, local, or none."""
-    caller: "SpanState | None"
+    remote_parent: "SpanState | None"
     """Stands in for that parent, if there is one and it is trusted."""
-    caller_threshold: Threshold | None
+    remote_threshold: Threshold | None
     """From `pts`, which unlike `th` says the same whether the caller was kept or not."""
     stamp: str
     """The caller's, as it came. Checking it here would add a tenth to a request's decisions."""
@@ -57,32 +57,32 @@ class LocalTrace:
     """The parent's tracestate, whose other vendors' entries are passed on."""
     ot: Ot
     pressure: BackPressure
-    watch: RandomnessWatch
+    monitor: RandomnessMonitor
     cached_entries: tuple[object, dict[str, str]] | None
     """Most kept spans under kept parents share their entries, so the latest are remembered."""
-    above: EarlierAncestry | None
+    earlier_ancestry: EarlierAncestry | None
     """In a later segment, where a viewer hangs the spans that have no kept ancestor within it."""
 
     __slots__ = (
-        "above",
         "cached_entries",
-        "caller",
-        "caller_threshold",
+        "earlier_ancestry",
         "halvings",
         "inherited",
         "least_kept",
+        "monitor",
         "ot",
         "parent_id",
         "policy",
         "pressure",
         "randomness",
         "relation",
+        "remote_parent",
+        "remote_threshold",
         "rounding",
         "spans_dropped",
         "spans_started",
         "stamp",
         "trace_id",
-        "watch",
     )
 
     arrival = Arrival.NOT_CUT
@@ -90,32 +90,36 @@ class LocalTrace:
     @property
     def in_segment(self) -> bool:
         """Whether the randomness is that of a later segment, begun here or by a caller."""
-        return self.above is not None
+        return self.earlier_ancestry is not None
 
     def caller_of(self, parent_id: int) -> str | None:
         """The hash of the service that called a span with this parent, if it sent a stamp."""
-        if parent_id != self.parent_id or self.caller is None or self.relation != "remote":
+        if parent_id != self.parent_id or self.remote_parent is None or self.relation != "remote":
             return None
         return hash_in(self.stamp, parent_id) if self.stamp else None
 
     def is_remote(self, ancestor: int | None) -> bool:
         """Whether a caller named this ancestor."""
-        named = (each.ancestor for each in (self.caller, self.above) if each is not None)
+        named = (
+            each.ancestor
+            for each in (self.remote_parent, self.earlier_ancestry)
+            if each is not None
+        )
         return self.relation == "remote" and ancestor in (self.parent_id, *named)
 
     def signs(self, *, begins_segment: bool) -> str:
         """The fields of `wire/draws.py`, for the span at the top."""
-        watch = self.watch
-        requests = watch.given.requests.get(self.randomness, 0)
-        if not (begins_segment or requests >= FEWEST_REQUESTS or watch.has_noticed):
+        monitor = self.monitor
+        requests = monitor.given.requests.get(self.randomness, 0)
+        if not (begins_segment or requests >= FEWEST_REQUESTS or monitor.has_noticed):
             return ""
         spans = self.policy.split_after if begins_segment else None
         signs = DrawSigns(
             split_after=spans if isinstance(spans, int) else USUAL_SPLIT_AFTER,
             arrival=self.arrival,
             requests=requests,
-            crowd=watch.crowd,
-            ids=watch.ids(is_root=not self.parent_id),
+            crowd=monitor.crowd,
+            ids=monitor.ids(is_root=not self.parent_id),
         )
         return format_signs(signs)
 
@@ -157,7 +161,7 @@ class Subtree(NamedTuple):
 class SpanState(LazyTraceState, DropResult):
     """It is also the SamplingResult of a dropped span. A second object would cost a tenth more."""
 
-    trace: LocalTrace
+    local_trace: LocalTrace
     probability: float
     """The policy's, before rounding. FOLLOWS if the span takes `followed_threshold` instead."""
     followed_threshold: Threshold | None
@@ -176,12 +180,12 @@ class SpanState(LazyTraceState, DropResult):
     candidate: BoostCandidate | None = None
     """The span's own or, if no boost could need the span, the nearest above it."""
     surroundings = NO_SURROUNDINGS
-    start: Start | None = None
+    as_started: AsStarted | None = None
     """Of a recorded span, while the sampler looks for what its policy cannot see."""
-    passed_over = False
+    is_passed_over = False
     """A rule dropped it alone, or a floor raised it: its children follow `parent_to_follow`."""
     parent_to_follow: "SpanState | None" = None
-    capped = False
+    similar_are_dropped = False
     """Spans like it are dropped, though it took probability 1 from its parent or its floor."""
     floor: float | None = None
     """A power of 1/2, or 0 once it has ended. None until an entry has picked one."""
@@ -189,7 +193,7 @@ class SpanState(LazyTraceState, DropResult):
     """The span's own threshold, if the floor raised it and it is not the entry."""
     begins_whole_trace = False
     """The span is the entry, and its trace's randomness reaches the floor."""
-    caller_prospect = Prospect.NONE
+    prospect = Prospect.NONE
     """On the stand-in for a dropped caller, what its header said."""
     serial: Serial | None = None
     """Given as the span is exported."""
@@ -200,11 +204,11 @@ class SpanState(LazyTraceState, DropResult):
         "excluded_ancestors",
         "followed_threshold",
         "kept",
+        "local_trace",
         "parent_id",
         "probability",
         "service_hash",
         "subtree",
-        "trace",
     )
 
     @property
@@ -212,13 +216,13 @@ class SpanState(LazyTraceState, DropResult):
         """At the span's start, or None for an unknown weight. A decision does not need it."""
         if self.probability == FOLLOWS:
             return self.followed_threshold
-        return mixed(self.probability, self.trace.rounding) if self.probability else NEVER
+        return mixed(self.probability, self.local_trace.rounding) if self.probability else NEVER
 
     @property
     def relation(self) -> Parent:
-        trace = self.trace
-        is_top = self.parent_id == trace.parent_id and not isinstance(trace, Segment)
-        return trace.relation if is_top else "local"
+        local_trace = self.local_trace
+        is_top = self.parent_id == local_trace.parent_id and not isinstance(local_trace, Segment)
+        return local_trace.relation if is_top else "local"
 
     @property
     def is_excluded(self) -> bool:
@@ -231,35 +235,35 @@ class SpanState(LazyTraceState, DropResult):
 
     def across_segments(self) -> tuple[int | None, int]:
         """`ancestor` and `dropped_ancestors` as they would be had the trace not been cut."""
-        above = self.trace.above
-        if above is None or self.ancestor is not None:
+        earlier = self.local_trace.earlier_ancestry
+        if earlier is None or self.ancestor is not None:
             return self.ancestor, self.dropped_ancestors
-        return above.ancestor, above.dropped_ancestors + self.dropped_ancestors
+        return earlier.ancestor, earlier.dropped_ancestors + self.dropped_ancestors
 
     def floor_to_send(self) -> Threshold | None:
         """As a threshold. A policy without `whole` passes on its caller's, and heeds none."""
-        floor, caller = self.floor, self.trace.caller
-        if floor is None and caller is not None:
-            floor = caller.floor
+        floor, remote_parent = self.floor, self.local_trace.remote_parent
+        if floor is None and remote_parent is not None:
+            floor = remote_parent.floor
         return None if floor is None else mixed(floor, 2.0)
 
     def exported_pts(self, threshold: Threshold | None, boost: BoostCandidate | None = None) -> str:
         """For a span with this threshold at its start, which was kept then or by this boost."""
-        trace, candidate, own = self.trace, self.candidate, self.before_floor
-        is_top, is_cut = self.parent_id == trace.parent_id, isinstance(trace, Segment)
-        begins_segment = is_top and (is_cut or bool(trace.arrival))
-        dropped = trace.spans_dropped if is_top and not is_cut else 0
-        was_below_1 = 0 < self.probability < 1 or self.capped
+        local_trace, candidate, own = self.local_trace, self.candidate, self.before_floor
+        is_top, is_cut = self.parent_id == local_trace.parent_id, isinstance(local_trace, Segment)
+        begins_segment = is_top and (is_cut or bool(local_trace.arrival))
+        descendants = local_trace.spans_dropped if is_top and not is_cut else 0
+        was_below_1 = 0 < self.probability < 1 or self.similar_are_dropped
         pts = format_pts(
-            index_of(trace.randomness),
+            index_of(local_trace.randomness),
             threshold,
             ancestor=self.ancestor if self.dropped_ancestors else None,
             dropped_ancestors=self.dropped_ancestors,
             excluded_ancestors=self.excluded_ancestors,
             boost=boost.threshold if boost else None,
-            in_segment=trace.in_segment,
+            in_segment=local_trace.in_segment,
             begins_segment=begins_segment,
-            dropped_descendants=1 << dropped.bit_length() >> 1,  # a power of 2
+            dropped_descendants=1 << descendants.bit_length() >> 1,  # a power of 2
             rounded_up=threshold == 0 and was_below_1,
             selective_boost=boost is not None and boost.selective,
             floor=self.floor_to_send(),
@@ -267,36 +271,36 @@ class SpanState(LazyTraceState, DropResult):
             judged=candidate is not None and candidate.judged,
         )
         if is_top:
-            pts += trace.signs(begins_segment=begins_segment)
-        return pts + MARKER + trace.stamp if trace.caller_of(self.parent_id) else pts
+            pts += local_trace.signs(begins_segment=begins_segment)
+        return pts + MARKER + local_trace.stamp if local_trace.caller_of(self.parent_id) else pts
 
     def format_entries(self) -> dict[str, str]:
         entries = self._unnumbered_entries()
         return with_serial(entries, self.serial) if self.serial and self.kept else entries
 
     def _unnumbered_entries(self) -> dict[str, str]:
-        trace, threshold, candidate = self.trace, self.threshold, self.candidate
+        local_trace, threshold, candidate = self.local_trace, self.threshold, self.candidate
         if self.kept:
-            if self.dropped_ancestors or self.parent_id == trace.parent_id:
+            if self.dropped_ancestors or self.parent_id == local_trace.parent_id:
                 return self.entries_with(threshold, self.exported_pts(threshold))
             # This is all in `exported_pts` that can differ between kept spans under kept parents.
-            was_below_1 = 0 < self.probability < 1 or self.capped
+            was_below_1 = 0 < self.probability < 1 or self.similar_are_dropped
             judged = candidate is not None and candidate.judged
             key = threshold, was_below_1, self.floor, self.before_floor, judged
-            if (cached := trace.cached_entries) is None or cached[0] != key:
+            if (cached := local_trace.cached_entries) is None or cached[0] != key:
                 entries = self.entries_with(threshold, self.exported_pts(threshold))
-                cached = trace.cached_entries = key, entries
+                cached = local_trace.cached_entries = key, entries
             return cached[1]
         is_candidate = candidate is not None and candidate.parent_id == self.parent_id
         pts = format_pts(
-            index_of(trace.randomness),
+            index_of(local_trace.randomness),
             threshold,
             ancestor=self.ancestor,
             dropped_ancestors=self.dropped_ancestors,
             excluded_ancestors=self.excluded_ancestors,
             subtree_dropped=self.is_excluded,
-            in_segment=trace.in_segment,
-            earlier_ancestry=trace.above if self.ancestor is None else None,
+            in_segment=local_trace.in_segment,
+            earlier_ancestry=local_trace.earlier_ancestry if self.ancestor is None else None,
             floor=self.floor_to_send(),
             prospect=candidate.prospect() if candidate and is_candidate else Prospect.NONE,
         )
@@ -304,10 +308,12 @@ class SpanState(LazyTraceState, DropResult):
 
     def is_final(self) -> bool:
         """A kept span's text changes until its export, and a local root's as spans are dropped."""
-        return not self.kept or (self.serial is not None and self.parent_id != self.trace.parent_id)
+        return not self.kept or (
+            self.serial is not None and self.parent_id != self.local_trace.parent_id
+        )
 
     def entries_with(self, threshold: Threshold | None, pts: str) -> dict[str, str]:
         """The whole tracestate, given its `th` and `pts`."""
-        trace = self.trace
-        ot = format_ot(trace.ot, threshold, archived=trace.policy.write_archived)
-        return with_ours(trace.inherited, ot, pts)
+        local_trace = self.local_trace
+        ot = format_ot(local_trace.ot, threshold, archived=local_trace.policy.write_archived)
+        return with_ours(local_trace.inherited, ot, pts)

@@ -50,7 +50,7 @@ def query(status):
 
 
 kept, served, sampler = [], threading.Semaphore(0), PartialSampler()
-sampler._local_traces.watch.review_own = lambda repeated: None  # It would replace `LowestIds`.
+sampler._local_traces.monitor.review_own = lambda repeated: None  # It would replace `LowestIds`.
 provider = TracerProvider(sampler, id_generator=LowestIds())
 provider.add_span_processor(PartialSpanProcessor(Kept()))
 provider.add_span_processor(Served())

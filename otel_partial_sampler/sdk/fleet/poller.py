@@ -22,7 +22,7 @@ _QUIET_SECONDS = 300.0
 """A failure is logged only if there has been none for so long, so a server that flaps logs once."""
 
 
-class Link(Background):
+class RedisPoller(Background):
     """Raises at once for a bad URL or a missing redis-py. It connects once a policy needs it."""
 
     def __init__(self, url: str) -> None:
@@ -33,7 +33,7 @@ class Link(Background):
         self._log = QuietLog()
         self.exchanges: list[Exchange] = []
         self.after_each_poll: list[Callable[[], None]] = []
-        """These run in the link's thread, also while Redis is away."""
+        """These run in the poller's thread, also while Redis is away."""
         self.is_connected: bool | None = None
         """Whether the latest round trip went well. None before the first."""
         self.reply_was_too_long = False
@@ -45,7 +45,7 @@ class Link(Background):
 
     @property
     def is_usable(self) -> bool:
-        """A link that has yet to connect counts as usable, so a new process misses nothing."""
+        """A poller that has yet to connect counts as usable, so a new process misses nothing."""
         return self.is_connected is not False and self.has_thread()
 
     def flush(self, seconds: float) -> None:

@@ -49,7 +49,7 @@ class _Shared:
         self.earlier_spans = USUAL_REQUESTS
 
 
-class RandomnessWatch:
+class RandomnessMonitor:
     def __init__(self, clock: Clock, log: QuietLog) -> None:
         self.own = RecentRandomness(_OWN_IDS)
         """From the ids of traces that begin here."""
