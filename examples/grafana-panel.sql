@@ -62,7 +62,7 @@ copies AS (
     *,
     0 AS repeated,
     NULL AS lightest,
-    0 AS namesake,
+    0 AS collides,
     1 AS counted
   FROM weighed
   WHERE id_hash GLOBAL NOT IN (SELECT * FROM repeats)
@@ -74,7 +74,7 @@ copies AS (
   FROM (SELECT
     *,
     if(fragment, 0, sum(apart) OVER (PARTITION BY trace_id, span_id, server_half ORDER BY fragment, start)) AS nth,
-    max(apart) OVER (PARTITION BY trace_id, span_id, server_half ORDER BY fragment, start ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS namesake
+    max(apart) OVER (PARTITION BY trace_id, span_id, server_half ORDER BY fragment, start ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS collides
   FROM (SELECT
     *,
     lagInFrame(start, 1, start) OVER (PARTITION BY trace_id, span_id, server_half ORDER BY fragment, start ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS before,

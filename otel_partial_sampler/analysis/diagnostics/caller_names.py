@@ -1,7 +1,8 @@
-"""Turns the hashes in callers' stamps back into names, and says where that is in doubt.
+"""Turns the hashes in callers' stamps back into names, and warns where that is in doubt.
 
-A hash stands for each service of the input that has it, and for each whose span is seen to have
-written it. The two differ where a Collector renames a service, or a sampler has the wrong name.
+A hash stands for each service in the input whose name has that hash. It also stands for each
+service whose span is the parent of a span with that stamp. The two differ where a Collector renames
+a service, or a sampler was given the wrong name.
 """
 
 from collections import Counter
@@ -16,14 +17,14 @@ from ..query.conditions import CALLER, values_of
 from ..query.selection import Group
 from ..traces.chains import NONE
 from ..traces.trace_batch import TraceBatch
-from .data_quality import RECEIVING, Check
+from .check import Check
 from .question import Question
 
 
 def _called_by_unknown(traces: TraceBatch) -> Array:
-    lost_parent = (traces.ancestry.skipped > 0) & np.isin(traces.numbers("kind"), RECEIVING)
+    lacks_parent = (traces.ancestry.skipped > 0) & traces.has_kind("server", "consumer")
     known = (traces.calling_service != NONE) | traces.attribute(CALLER).is_valid().to_numpy()
-    return np.asarray((lost_parent | traces.under_another_service) & ~known)
+    return np.asarray((lacks_parent | traces.under_another_service) & ~known)
 
 
 _UNSTAMPED = Check(
@@ -36,10 +37,8 @@ _UNSTAMPED = Check(
 
 @dataclass
 class CallerNames:
-    """What some traces show. That of disjoint traces adds up."""
-
     services: dict[str, set[str]] = field(default_factory=dict)
-    """Those that each label may stand for."""
+    """For each label, such as `#c7761e58`, the services that it may stand for."""
     unstamped: Counter[str] = field(default_factory=Counter)
 
     @classmethod
@@ -68,7 +67,10 @@ class CallerNames:
         self.services.setdefault(label, set()).update(names)
 
     def named(self, measure: Question, groups: Iterable[Group]) -> dict[Group, Group]:
-        """The groups that have rows, each with names for its labels. No two become the same."""
+        """Maps each group that has rows to the same group with names in place of labels.
+
+        Where two groups would then be equal, each keeps its label beside the name.
+        """
         places = [place for place, key in enumerate(measure.keys) if key in measure.caller_keys]
         if not places:
             return {group: group for group in groups}

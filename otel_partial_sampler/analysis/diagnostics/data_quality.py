@@ -1,54 +1,13 @@
-"""Signs in the input that an estimate may be off, each with the warning that names its cause."""
-
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+"""Checks of each span's weight and ancestry, each with the warning that names its cause."""
 
 import numpy as np
-import pyarrow.compute as pc
 
-from ...text import counted, listed
 from ...wire.exported import Origin
 from ...wire.threshold import NEVER
 from ..model.arrays import Array
-from ..model.table import KINDS
 from ..traces.chains import NONE
 from ..traces.trace_batch import TraceBatch
-
-RECEIVING = [KINDS.index("server"), KINDS.index("consumer")]
-_SENDING = [KINDS.index("client"), KINDS.index("producer")]
-_SERVICES_NAMED = 3
-_Measure = TypeVar("_Measure")
-
-
-class Check(NamedTuple):
-    find: Callable[[TraceBatch], Array]
-    message: str
-
-    def by_service(self, traces: TraceBatch) -> Counter[str]:
-        """The number of spans that show the sign."""
-        found = self.find(traces)
-        if not found.any():
-            return Counter()
-        counts = pc.value_counts(traces.column("service").filter(found)).to_pylist()
-        return Counter({entry["values"]: entry["counts"] for entry in counts})
-
-    def warning(self, counts: Counter[str]) -> str:
-        services = sorted(counts, key=lambda service: (-counts[service], service))
-        names = listed([service or "no service" for service in services], _SERVICES_NAMED)
-        return f"{counted(counts.total(), 'span')} ({names}) {self.message}"
-
-
-@dataclass(frozen=True)
-class OfMeasure(Generic[_Measure]):
-    """A measure's method. Unlike a bound one, it equals its copies that come back from Spark."""
-
-    method: Callable[[_Measure, TraceBatch], Array]
-    measure: _Measure
-
-    def __call__(self, traces: TraceBatch) -> Array:
-        return self.method(self.measure, traces)
+from .check import Check
 
 
 def _unweighted(traces: TraceBatch) -> Array:
@@ -69,10 +28,10 @@ def _sampled_by_attribute(traces: TraceBatch) -> Array:
 
 def _sampled_by_another_rule(traces: TraceBatch) -> Array:
     found = _sampled_by_attribute(traces)
-    return found & _unreached(traces) if found.any() else found
+    return found & _threshold_exceeds_randomness(traces) if found.any() else found
 
 
-def _weighted_and_not(traces: TraceBatch) -> Array:
+def _has_unweighted_copy(traces: TraceBatch) -> Array:
     return traces.also_unweighted & traces.states.column(lambda s: bool(s.threshold))
 
 
@@ -80,25 +39,25 @@ def _relayed_unweighted(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.threshold is None and s.origin is Origin.RELAYED)
 
 
-def _unreached(traces: TraceBatch) -> Array:
-    """Spans that their own randomness would not keep."""
+def _threshold_exceeds_randomness(traces: TraceBatch) -> Array:
+    """Marks the spans that their own randomness would not keep."""
     threshold = traces.states.column(lambda s: s.threshold or 0, np.uint64)
     return np.asarray(threshold > traces.randomness)
 
 
 def _decided_by_another_segment(traces: TraceBatch) -> Array:
     """The Collector's tail sampler decides a whole trace by the first `rv` that it finds in it."""
-    found = _resampled(traces)
+    found = resampled(traces)
     if found.any():
-        found = found & _unreached(traces) & traces.in_any(traces.segments.later)
+        found = found & _threshold_exceeds_randomness(traces) & traces.in_any(traces.segments.later)
     return found
 
 
 def _inconsistent(traces: TraceBatch) -> Array:
-    found = _unreached(traces)
+    found = _threshold_exceeds_randomness(traces)
     if found.any():
         found &= ~_decided_by_another_segment(traces) & ~_by_attribute(traces)
-        # A trace that is alike throughout was kept whole, and it does not matter by what rule.
+        # A trace whose spans all have one weight was kept whole, and then any rule is fine.
         one_weight = np.zeros(len(traces.trace_ids))
         one_weight[traces.trace] = traces.weight
         unlike = (traces.weight != one_weight[traces.trace]) | traces.segments.later
@@ -110,7 +69,8 @@ def _redrawn(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.redrawn)
 
 
-def _resampled(traces: TraceBatch) -> Array:
+def resampled(traces: TraceBatch) -> Array:
+    """Marks the spans whose threshold a later stage raised."""
     return traces.states.column(lambda s: s.origin is Origin.RESAMPLED)
 
 
@@ -118,7 +78,7 @@ def _kept_only_by_boost(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.unboosted == NEVER)
 
 
-def _bridged_too_far(traces: TraceBatch) -> Array:
+def _relayed_and_heavier_than_parent(traces: TraceBatch) -> Array:
     """When such a span is dropped, `pts` names the last ancestor of ours, not the kept parent."""
     parent = traces.ancestry.parent
     relayed = traces.states.column(lambda s: s.origin is Origin.RELAYED)
@@ -128,27 +88,27 @@ def _bridged_too_far(traces: TraceBatch) -> Array:
 
 
 def _dangling(traces: TraceBatch) -> Array:
-    """Also a span of ours that knows of no ancestor, though its segment's top was kept."""
+    """Also marks a span of ours that names no ancestor, though its segment's top was kept."""
     ancestry = traces.ancestry
     top = ancestry.parent == NONE
     roots = top & (ancestry.skipped == 0) & (traces.start_weight < np.inf)
     ours = traces.states.column(lambda s: s.origin is Origin.OURS)
-    cut_off = top & ours & ~ancestry.direct & ~ancestry.cyclic
-    return np.asarray(ancestry.dangling | cut_off & traces.in_segment_with(roots))
+    without_ancestor = top & ours & ~ancestry.direct & ~ancestry.cyclic
+    return np.asarray(ancestry.dangling | without_ancestor & traces.in_segment_with(roots))
 
 
 def _behind_unexported_hop(traces: TraceBatch) -> Array:
-    """Marks the spans whose parent is missing, though a call in their trace has no callee."""
-    found = traces.ancestry.dangling & np.isin(traces.numbers("kind"), RECEIVING)
+    """Marks server and consumer spans without their parent, in traces with a childless call."""
+    found = traces.ancestry.dangling & traces.has_kind("server", "consumer")
     if not found.any():
         return np.asarray(found)
-    unanswered = np.isin(traces.numbers("kind"), _SENDING)
+    unanswered = traces.has_kind("client", "producer")
     unanswered[traces.ancestry.parent[traces.ancestry.parent != NONE]] = False
     return np.asarray(found & traces.in_any(unanswered))
 
 
-def _kept_together_by_chance(traces: TraceBatch) -> Array:
-    """Such a pair shows with the product of two probabilities, and is weighed by the lower."""
+def _parent_in_another_segment(traces: TraceBatch) -> Array:
+    """Both are kept with the product of their probabilities, but get only the greater weight."""
     if not traces.segments.later.any():
         return traces.segments.later
     parent = traces.ancestry.parent
@@ -159,7 +119,7 @@ def _cyclic(traces: TraceBatch) -> Array:
     return traces.ancestry.cyclic
 
 
-def _backwards(traces: TraceBatch) -> Array:
+def _ends_before_start(traces: TraceBatch) -> Array:
     return traces.numbers("end") < traces.numbers("start")
 
 
@@ -181,7 +141,7 @@ WEIGHT_CHECKS = (
         "estimate from before that stage",
     ),
     Check(
-        _weighted_and_not,
+        _has_unweighted_copy,
         "came both with a threshold and without one, and count with it: if the input holds a "
         "capture beside a sample of it, counts are too high, so leave one of them out",
     ),
@@ -219,12 +179,12 @@ ANCESTRY_CHECKS = (
         "depths are right only if whole traces were kept or dropped",
     ),
     Check(
-        _resampled,
+        resampled,
         "had their threshold raised by a later stage or another sampler, which mends no ancestry: "
         "calls and depths across dropped spans may be off",
     ),
     Check(
-        _bridged_too_far,
+        _relayed_and_heavier_than_parent,
         "came from another sampler that kept them less often than their parents: ancestry skips "
         "those parents when such a span is dropped, so calls from them and depths may be off",
     ),
@@ -245,12 +205,12 @@ ANCESTRY_CHECKS = (
         "depths leave them out",
     ),
     Check(
-        _kept_together_by_chance,
+        _parent_in_another_segment,
         "had another randomness than their parents, as behind trust_callers: false or where rv "
         "was lost: calls and depths across that hop may be too low",
     ),
     Check(_cyclic, "formed a cycle of parents, and counted as roots"),
 )
 BACKWARDS = Check(
-    _backwards, "ended before they started or had no end, and counted with a duration of 0"
+    _ends_before_start, "ended before they started or had no end, and counted with a duration of 0"
 )

@@ -23,15 +23,17 @@ import numpy as np
 import pyarrow as pa
 
 from ...text import counted, format_share, listed
-from ...wire.exported import Origin
 from ...wire.serial import EARLIER_FROM
 from ..model.arrays import Array, factorize, run_starts, to_numpy
 from ..model.read_log import ReadLog
 from ..model.times import SECOND, TimeRange
-from ..query.selection import Group, Selection
+from ..query.selection import Group
 from ..result import FEW_TRACES
 from ..statistics.intervals import Missed
 from ..traces.trace_batch import TraceBatch
+from .check import SERVICES_NAMED
+from .data_quality import resampled
+from .merging import merge_by
 from .question import Question
 from .serial_blocks import LEAST_BITS, blocks_in, merged
 
@@ -40,24 +42,28 @@ _LONGEST_DELAY = 60 * SECOND
 _RESAMPLED_UNSEEN = 10
 """A stage that keeps 1 in n may drop this many times n spans of a service, and keep none."""
 _SPANS_REORDERED = 48
-_SPANS_OF_STRAGGLER = 3
+"""Even in a young process, a batch may be overtaken by this many spans."""
+_SPANS_OF_EARLIER_TRACE = 3
+"""A gap this small in the input's first half may belong to a trace from before the input."""
 _SPANS_OF_LONG_TRACE = 50
-"""An input of a few traces this long is no window of whole traces, or nothing could be checked."""
-_SERVICES_NAMED = 3
+"""Fewer than 30 traces of this average size are not taken for a window of whole traces.
+
+Otherwise all their spans would be near the window's ends, and none could be checked.
+"""
 
 _Blocks = Mapping[str, Array]
 """The columns of `serial_blocks.py`, in the order of series and numbers."""
 
 
 class Loss(NamedTuple):
-    """Of one service."""
+    """What one service lost."""
 
     spans: int
-    """Those that are known to be lost."""
+    """How many spans are known to be lost."""
     share: float
-    """Of the exported spans, in the stretch of time that could be checked."""
+    """Their share of the exported spans, in the stretch of time that could be checked."""
     at_most: int
-    """All gaps, with those that a time window may explain."""
+    """All missing numbers, including those that a time window may explain."""
 
 
 class Losses(dict[str, Loss]):
@@ -90,7 +96,7 @@ class Losses(dict[str, Loss]):
         worst_first = sorted(self, key=lambda name: (-self[name].spans, name))
         shares = [f"{format_share(self[name].share)} of {name}" for name in worst_first]
         return (
-            f"{counted(self.spans, 'span')} ({listed(shares, _SERVICES_NAMED)}) got lost after "
+            f"{counted(self.spans, 'span')} ({listed(shares, SERVICES_NAMED)}) got lost after "
             "sampling, so counts are too low: look for a full export queue, a failed export, a "
             "filter or proxy that drops spans, or a missing file"
         )
@@ -98,8 +104,6 @@ class Losses(dict[str, Loss]):
 
 @dataclass
 class LostSpans:
-    """The evidence in some traces. That of disjoint traces adds up."""
-
     blocks: list[pa.Table] = field(default_factory=list)
     """In parts that are yet to be merged."""
     resampled: dict[str, float] = field(default_factory=dict)
@@ -108,11 +112,9 @@ class LostSpans:
     @classmethod
     def in_traces(cls, traces: TraceBatch, times: TimeRange) -> "LostSpans":
         blocks = blocks_in(traces, times)
-        rows = np.flatnonzero(traces.states.column(lambda s: s.origin is Origin.RESAMPLED))
-        heaviest = Selection(by=("service",)).groups(traces, rows).greatest(traces.weight[rows])
         return cls(
             blocks=[] if blocks is None else [blocks],
-            resampled={str(service or ""): weight for (service,), weight in heaviest.items()},
+            resampled=traces.heaviest_by_service(resampled(traces)),
         )
 
     def add(self, other: "LostSpans") -> None:
@@ -120,8 +122,7 @@ class LostSpans:
         parts += other.blocks
         if parts and sum(map(len, parts[1:])) >= 2 * len(parts[0]):
             parts[:] = [merged(parts)]
-        for service, weight in other.resampled.items():
-            self.resampled[service] = max(weight, self.resampled.get(service, 1))
+        merge_by(max, self.resampled, other.resampled)
 
     def losses(self, traces: int, log: ReadLog) -> Losses:
         """`traces` is their number in the input."""
@@ -136,7 +137,7 @@ class LostSpans:
         return found
 
     def _by_service(self) -> Iterator[tuple[str, _Blocks]]:
-        """A Collector may rename some of a series' spans, and it goes by its first name then."""
+        """A Collector may rename some spans, so a series takes the name of its first block."""
         if not self.blocks:
             return
         table = merged(self.blocks)
@@ -149,8 +150,8 @@ class LostSpans:
             yield names[service[rows[0]]].as_py(), {n: own[rows] for n, own in columns.items()}
 
 
-class _Gaps(NamedTuple):
-    """Of one series, in turn: those within a block, and that between it and the next."""
+class _SerialGaps(NamedTuple):
+    """The missing numbers of one series. Entries alternate: within a block, and up to the next."""
 
     missing: Array
     arrived: Array
@@ -159,31 +160,31 @@ class _Gaps(NamedTuple):
     earliest: Array
     """No missing span started before this."""
     latest: Array
-    """Nor after this."""
+    """No missing span started after this."""
 
     @classmethod
-    def between(cls, blocks: _Blocks) -> "_Gaps":
-        def in_turn(within: Array, after: Array) -> Array:
+    def between(cls, blocks: _Blocks) -> "_SerialGaps":
+        def interleaved(within: Array, after: Array) -> Array:
             return np.column_stack((within, np.append(after, 0))).ravel()[:-1]
 
         first, last, spans, lag = (blocks[n] for n in ("first", "last", "spans", "worst_lag"))
         # Processes that are restored from one snapshot repeat each other's numbers.
-        holes = (last - first + 1 - spans).clip(min=0)
+        missing_within = (last - first + 1 - spans).clip(min=0)
         started = np.maximum.accumulate(blocks["latest"])
         reach = np.minimum.accumulate(blocks["least_reach"][::-1])[::-1]
         started_within, reach_within = blocks["earliest"].copy(), blocks["greatest_reach"].copy()
         started_within[1:] = np.maximum(started_within[1:], started[:-1])
         reach_within[:-1] = np.minimum(reach_within[:-1], reach[1:])
         return cls(
-            missing=in_turn(holes, first[1:] - last[:-1] - 1),
-            arrived=in_turn(spans, np.zeros_like(spans[1:])),
-            exported=in_turn(started, started[:-1]),
-            earliest=in_turn(started_within - lag, started[:-1] - lag[1:]),
-            latest=in_turn(reach_within, reach[1:]),
+            missing=interleaved(missing_within, first[1:] - last[:-1] - 1),
+            arrived=interleaved(spans, np.zeros_like(spans[1:])),
+            exported=interleaved(started, started[:-1]),
+            earliest=interleaved(started_within - lag, started[:-1] - lag[1:]),
+            latest=interleaved(reach_within, reach[1:]),
         )
 
 
-class _Edges:
+class _InputEdges:
     """Where one service's spans begin and end in the input, and which gaps that may explain."""
 
     def __init__(self, blocks: _Blocks, *, exported: int, traces: int) -> None:
@@ -192,14 +193,14 @@ class _Edges:
         order = np.argsort(blocks["latest"], kind="stable")
         times, arrived = blocks["latest"][order], blocks["spans"][order].cumsum()
 
-        # A window that takes whole traces holds at least the time between these two. It may lack
-        # spans for `_stragglers` longer, which belong to traces that began before it.
-        self._inner_begin, self._inner_end, self._stragglers = self.begin, self.end, 0
+        # A window that takes whole traces covers at least the time from the inner begin to the
+        # inner end. For a while after its begin, it may still lack the spans of earlier traces.
+        self._inner_begin, self._inner_end, self._earlier_traces_last = self.begin, self.end, 0
         if traces >= FEW_TRACES or arrived[-1] < _SPANS_OF_LONG_TRACE * traces:
             self._inner_begin = int(blocks["traces_end"].min())
             self._inner_end = int(blocks["traces_begin"].max())
             longest = int(blocks["longest_trace"].max())
-            self._stragglers = min(2 * longest, (self.end - self.begin) // 2)
+            self._earlier_traces_last = min(2 * longest, (self.end - self.begin) // 2)
 
         # A batch is late by `_LONGEST_DELAY` at most, and by no more spans than this. Otherwise a
         # short input, or one of a young process, could show no loss.
@@ -207,16 +208,18 @@ class _Edges:
         self._settled_from = times[np.searchsorted(arrived, self._reordered)]
         self._settled_until = times[np.searchsorted(arrived, arrived[-1] - self._reordered)]
 
-    def may_be_outside(self, gaps: _Gaps, *, has_beginning: bool, is_intact: bool) -> Array:
+    def may_be_outside(self, gaps: _SerialGaps, *, has_beginning: bool, is_intact: bool) -> Array:
         """Marks the gaps whose traces may lie outside a time window."""
-        begin = max(self._inner_begin, 0 if has_beginning else self.begin + self._stragglers)
+        begin = max(
+            self._inner_begin, 0 if has_beginning else self.begin + self._earlier_traces_last
+        )
         too_early = gaps.earliest < begin
         if not has_beginning:  # A few spans may be of a trace longer than any in the input.
             in_first_half = gaps.earliest < self.begin + (self.end - self.begin) // 2
-            too_early |= in_first_half & (gaps.missing <= _SPANS_OF_STRAGGLER)
+            too_early |= in_first_half & (gaps.missing <= _SPANS_OF_EARLIER_TRACE)
         return np.asarray(too_early & (not is_intact) | (gaps.latest > self._inner_end))
 
-    def may_be_late(self, gaps: _Gaps, *, is_intact: bool) -> Array:
+    def may_be_late(self, gaps: _SerialGaps, *, is_intact: bool) -> Array:
         """Marks the gaps whose batches may be on their way, or in the previous file."""
         at_begin = (gaps.exported <= self._settled_from) & (not is_intact)
         at_begin &= gaps.earliest < self.begin + _LONGEST_DELAY
@@ -225,19 +228,19 @@ class _Edges:
 
 
 def _loss_in(blocks: _Blocks, traces: int) -> Loss | None:
-    """For all series of one service."""
+    """The loss in all series of one service, or None if every gap can be explained."""
     starts = run_starts(blocks["series"])
     first, last = blocks["first"][starts], np.maximum.reduceat(blocks["last"], starts)
     arrived = np.add.reduceat(blocks["spans"], starts)
     missing = (last - first + 1 - arrived).clip(min=0)
-    edges = _Edges(blocks, exported=int((last % EARLIER_FROM).sum()), traces=traces)
+    edges = _InputEdges(blocks, exported=int((last % EARLIER_FROM).sum()), traces=traces)
     lost, checked, is_certain = 0, int(arrived[missing == 0].sum()), False
     bounds = [*starts, len(blocks["series"])]
     for series in np.flatnonzero(missing):
         rows = slice(bounds[series], bounds[series + 1])
-        gaps = _Gaps.between({name: column[rows] for name, column in blocks.items()})
-        # A window hardly begins within the first hundredth of a series. If its first block is
-        # intact it certainly does not, since no span of a series started before its number 0.
+        gaps = _SerialGaps.between({name: column[rows] for name, column in blocks.items()})
+        # If the input has one of the first 1% of a series' numbers, it very likely begins before
+        # the series. With an intact first block it surely does, as number 0 started first.
         has_beginning = first[series] <= last[series] / 100
         is_intact = first[series] == gaps.missing[0] == 0 and gaps.arrived[0] >= 1 << LEAST_BITS
         explained = edges.may_be_outside(gaps, has_beginning=has_beginning, is_intact=is_intact)

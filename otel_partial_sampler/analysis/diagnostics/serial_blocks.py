@@ -25,8 +25,8 @@ MERGED_BY = {
     "least_reach": "min",  # a start plus its lag: no span with a lower number started after that
     "greatest_reach": "max",
     "worst_lag": "max",
-    "traces_end": "min",  # the last start in a span's trace
-    "traces_begin": "max",  # the first start in a span's trace
+    "traces_end": "min",  # the last start in a span's trace, for the trace where that is earliest
+    "traces_begin": "max",  # the first start in a span's trace, for the trace where that is latest
     "longest_trace": "max",  # the time between those two
 }
 """A block's columns, each with the function that combines it. Times are in nanoseconds."""
@@ -34,6 +34,7 @@ MERGED_BY = {
 LEAST_BITS = 4
 """A block covers at least 16 numbers."""
 BLOCK_BITS = 8
+"""A series is divided into at most about 2^8 blocks."""
 _INT64 = np.iinfo(np.int64)
 _LAST_START = _INT64.max - LAGS[-1]
 _FUNCTIONS: dict[str, tuple[np.ufunc, int]] = {
@@ -44,7 +45,7 @@ _FUNCTIONS: dict[str, tuple[np.ufunc, int]] = {
 
 
 def blocks_in(traces: TraceBatch, times: TimeRange) -> pa.Table | None:
-    """Of the numbered spans that start in the time range, if there are any."""
+    """The blocks of the numbered spans that start in the time range, if there are any."""
     if not traces.states.serial.any():
         return None
     start = traces.numbers("start").clip(max=_LAST_START)

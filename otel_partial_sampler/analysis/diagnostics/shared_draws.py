@@ -11,22 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...text import listed
 from ...wire.draws import FEWEST_REQUESTS, Ids
-from ...wire.exported import Origin
 from ...wire.threshold import NEVER, is_implausible
-from ..model.arrays import Array, factorize, least_by
+from ..model.arrays import Array, factorize, greatest_by, least_by
 from ..query.selection import Selection
 from ..result import FEW_TRACES
 from ..traces.trace_batch import TraceBatch
-from .data_quality import Check
+from .check import Check, listed_services
+from .data_quality import resampled
 
-_SERVICES_NAMED = 3
 MANY_TRACES = 16
-"""With so many traces to one randomness, a reader who expects one would be far off."""
+"""A draw that this many traces share may get a warning."""
 
 
-def _namesakes(traces: TraceBatch) -> Array:
+def _colliding(traces: TraceBatch) -> Array:
     return traces.colliding
 
 
@@ -34,14 +32,14 @@ def _sampled_by_skewed_ids(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.signs.ids == Ids.NOT_RANDOM)
 
 
-NAMESAKES = Check(
-    _namesakes,
+COLLIDING_IDS = Check(
+    _colliding,
     "had the ids of another span that started at another time, as after random.seed(). Each counts "
     "as a span, but ids collide, so counts of traces, calls and depths may be wrong: set "
     "OTEL_PYTHON_ID_GENERATOR=partial",
 )
 DRAW_CHECKS = (
-    NAMESAKES,
+    COLLIDING_IDS,
     Check(
         _sampled_by_skewed_ids,
         "came from a process whose callers sample by trace ids or an rv that are not random, so "
@@ -53,21 +51,21 @@ DRAW_CHECKS = (
 class DrawKind(NamedTuple):
     service: str
     requests: int
-    """As `rq` says: how many came with the randomness, or 0 for a few."""
+    """From `rq`: how many requests came with this randomness, or 0 for a few."""
 
 
 @dataclass
 class SharedDraws:
-    """The signs in some traces, by service. Those of traces that share no randomness add up."""
+    """The evidence by service. Batches that are merged must share no randomness."""
 
     draws: Counter[DrawKind] = field(default_factory=Counter)
-    """Those that some span had to pass to be kept."""
-    crowds: Counter[str] = field(default_factory=Counter)
-    """The most requests with one randomness that the sampler saw lose spans."""
-    throttled: set[str] = field(default_factory=set)
-    """An operation's probability fell while the requests of one randomness came in."""
+    """The number of draws that kept a span whose probability was below 1."""
+    most_requests: Counter[str] = field(default_factory=Counter)
+    """From `cr`: the most requests that came with one randomness and had spans dropped."""
+    falling_probability: set[str] = field(default_factory=set)
+    """The services in which an operation's probability fell during the requests of one draw."""
     of_many_traces: Counter[str] = field(default_factory=Counter)
-    """The draws that many traces shared."""
+    """The number of draws that at least `MANY_TRACES` traces shared."""
     tested: Counter[str] = field(default_factory=Counter)
     in_upper_half: Counter[str] = field(default_factory=Counter)
     """Of the `tested` draws, half should lie nearer to the maximum than to their threshold."""
@@ -78,10 +76,6 @@ class SharedDraws:
         service, names = traces.codes("service")
         services: list[str] = names.to_pylist()
 
-        def by_service(rows: Array) -> Counter[str]:
-            counts = np.bincount(service[rows], minlength=len(services)).tolist()
-            return +Counter(dict(zip(services, counts, strict=True)))
-
         def one_of_each_draw(rows: Array) -> Array:
             pair, pairs = factorize(traces.draw[rows] * len(services) + service[rows])
             chosen = np.zeros(len(pairs), np.intp)
@@ -89,41 +83,47 @@ class SharedDraws:
             return chosen
 
         if (crowd := traces.states.column(lambda s: s.signs.crowd, float)).any():
-            most = (-least_by(service, -crowd, len(services))).astype(int).tolist()
-            found.crowds = +Counter(dict(zip(services, most, strict=True)))
+            most = greatest_by(service, crowd, len(services)).astype(int).tolist()
+            found.most_requests = +Counter(dict(zip(services, most, strict=True)))
         requests = traces.states.column(lambda s: s.signs.requests, np.int64)
         if len(repeated := np.flatnonzero(requests >= FEWEST_REQUESTS)):
-            found.throttled = set(by_service(_throttled(traces, repeated)))
+            found.falling_probability = set(
+                traces.count_by_service(_with_falling_probability(traces, repeated))
+            )
         if not len(sampled := np.flatnonzero(traces.weight > 1)):
             return found
 
-        # Of each draw the span that says most, since the last assignment to a place wins.
+        # This picks each draw's span with the highest `rq`, since the last assignment wins.
         chosen = one_of_each_draw(sampled[np.argsort(requests[sampled], kind="stable")])
         counts = Counter(zip(service[chosen].tolist(), requests[chosen].tolist(), strict=True))
         found.draws = Counter({DrawKind(services[s], n): count for (s, n), count in counts.items()})
         sharing = np.bincount(traces.draw_of_segment)[traces.draw[chosen]]
-        found.of_many_traces = by_service(chosen[sharing >= MANY_TRACES])
+        found.of_many_traces = traces.count_by_service(chosen[sharing >= MANY_TRACES])
         threshold = traces.states.column(lambda s: s.threshold or 0, np.uint64)
         tested = one_of_each_draw(_lightest_of_draws(traces, threshold))
         upper = 2 * traces.randomness[tested] >= threshold[tested] + np.uint64(NEVER)
-        found.tested, found.in_upper_half = by_service(tested), by_service(tested[upper])
+        found.tested = traces.count_by_service(tested)
+        found.in_upper_half = traces.count_by_service(tested[upper])
         return found
 
     def add(self, other: "SharedDraws") -> None:
         self.draws += other.draws
-        self.crowds |= other.crowds
-        self.throttled |= other.throttled
+        self.most_requests |= other.most_requests
+        self.falling_probability |= other.falling_probability
         self.of_many_traces += other.of_many_traces
         self.tested += other.tested
         self.in_upper_half += other.in_upper_half
 
     def warnings(self, selection: Selection) -> list[str]:
         def named(services: set[str]) -> str:
-            among = sorted(selection.services_among(services))
-            return listed([s or "no service" for s in among], _SERVICES_NAMED) if among else ""
+            return listed_services(sorted(selection.services_among(services)))
 
-        fanned_out = {s for s, most in self.crowds.items() if self._has_few_draws(s, most // 4)}
-        fanned_out |= {service for service in self.throttled if self._has_few_draws(service, 0)}
+        many_requests = {
+            s for s, most in self.most_requests.items() if self._has_few_draws(s, most // 4)
+        }
+        many_requests |= {
+            service for service in self.falling_probability if self._has_few_draws(service, 0)
+        }
         few_shared = {s for s, draws in self.of_many_traces.items() if draws < FEW_TRACES}
         skewed = {
             service
@@ -131,7 +131,7 @@ class SharedDraws:
             if is_implausible(self.in_upper_half[service], among=draws, probability=0.5)
         }
         warnings = []
-        if names := named(fanned_out):
+        if names := named(many_requests):
             warnings.append(
                 f"one trace or one rv came as many requests ({names}), which were kept or dropped "
                 "together, so counts may be too low by those that were dropped: let each task of a "
@@ -156,7 +156,7 @@ class SharedDraws:
         return sum(self.draws[kind] for kind in like) < FEW_TRACES
 
 
-def _throttled(traces: TraceBatch, repeated: Array) -> Array:
+def _with_falling_probability(traces: TraceBatch, repeated: Array) -> Array:
     """Those of these requests that show a falling probability within one randomness.
 
     Such a request is heavier than the first span of its operation, and started later.
@@ -183,7 +183,7 @@ def _lightest_of_draws(traces: TraceBatch, threshold: Array) -> Array:
     Where a later stage has raised thresholds it need not be. `tail_sampling.py` looks into that.
     """
     draw, count = traces.draw, len(traces.draw_of_segment)
-    raised = np.bincount(draw, traces.states.column(lambda s: s.origin is Origin.RESAMPLED), count)
+    raised = np.bincount(draw, resampled(traces), count)
     lightest = traces.weight == least_by(draw, traces.weight, count)[draw]
     by_rule = (threshold > 0) & (threshold <= traces.randomness)
     by_rule &= ~traces.states.column(lambda s: s.by_attribute)

@@ -1,10 +1,9 @@
-"""Keys, values and time ranges that no span has. Misspelt, one gives a plausible zero."""
+"""Finds keys, values and time ranges that no span has. A typo in one would give a silent 0."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ...policy.language.values import suggestion
 from ..model.times import format_time
@@ -25,15 +24,15 @@ _FIELD_HINTS = {
 
 @dataclass
 class FilterMatches:
-    """What some traces have, of all that the measures ask for."""
+    """Which of the measures' attributes, values and time ranges some span has."""
 
     attributes: set[str] = field(default_factory=set)
     values: set[Condition] = field(default_factory=set)
     ranges: set[Selection] = field(default_factory=set)
     services: set[str] = field(default_factory=set)
-    """Only where a condition on the service went unmet."""
+    """The input's services, for a hint. They are noted only if a `service=` matches no span."""
     starts: tuple[int, ...] = ()
-    """The first and the last."""
+    """The earliest and the latest start of a span."""
 
     @classmethod
     def in_traces(cls, traces: TraceBatch, measures: Sequence[Question]) -> "FilterMatches":
@@ -42,17 +41,17 @@ class FilterMatches:
         ranges = {_range(measure) for measure in measures}
         start = traces.numbers("start")
         seen = cls(
-            {
+            attributes={
                 key
                 for key in keys
                 if key == CALLER or traces.attribute(key).null_count < len(traces)
             },
-            {value for value in values if value.matches(traces).any()},
-            {each for each in ranges if each.matches(traces).any()},
+            values={value for value in values if value.matches(traces).any()},
+            ranges={each for each in ranges if each.matches(traces).any()},
             starts=(int(start.min()), int(start.max())),
         )
         if any(value.key == "service" for value in values - seen.values):
-            seen.services.update(pc.unique(traces.column("service")).to_pylist())
+            seen.services.update(traces.codes("service")[1].to_pylist())
         return seen
 
     def add(self, other: "FilterMatches") -> None:

@@ -27,9 +27,9 @@ class EstimateJob(Job):
             most = self._most_missed(summary)
             lost = summary.losses(log).affecting(measure).at_most
             result.rows[:] = measure.rows_of_nothing(most + round(lost * summary.hidden.heaviest))
-            # Where no span has a weight, calls are missing for their ancestry, and not by policy.
+            # If every weight is 1, a missing call is due to broken ancestry, and no policy helps.
             by_ancestry = summary.hidden.heaviest == 1 and summary.hidden.rows[0].gaps
-            if most and not by_ancestry and summary.seen.could_match(measure):
+            if most and not by_ancestry and summary.filters.could_match(measure):
                 result.warnings.append(
                     f"nothing in the sample matches, but up to {format_count(most)} matches may "
                     f"have been dropped: {policy_advice(measure.required)}"
@@ -39,7 +39,7 @@ class EstimateJob(Job):
         return [result]
 
     def _most_missed(self, summary: Summary) -> int:
-        """The upper end of a count of nothing, over all groups together."""
+        """The upper end of the interval of a count of 0, for all groups together."""
         (measure,) = self.measures
         anywhere = (None,) * len(measure.keys)
         seen = Observed(Tallies.of_nothing([anywhere]))

@@ -1,15 +1,18 @@
 """Several measures over one reading of the input. Engines only bring each trace's spans together.
 
-summary = Summary()
-for table in tables:
-    summary.add(job.summarize(table))  # on any machine, in any order
-results = job.results(summary, log)
+An engine does this:
+
+    summary = Summary()
+    for table in tables:
+        summary.add(job.summarize(table))  # on any machine, in any order
+    results = job.results(summary, log)
 """
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,12 +22,13 @@ from ...policy.language import values
 from ...text import counted
 from ...wire.threshold import NEVER
 from ..diagnostics.caller_names import CallerNames
-from ..diagnostics.data_quality import UNWEIGHTED, WEIGHT_CHECKS, Check
-from ..diagnostics.hidden_sampling import HiddenSampling
+from ..diagnostics.check import Check
+from ..diagnostics.data_quality import UNWEIGHTED, WEIGHT_CHECKS
 from ..diagnostics.lost_spans import Losses, LostSpans
 from ..diagnostics.shared_draws import DRAW_CHECKS, SharedDraws
 from ..diagnostics.tail_sampling import TailSampling
 from ..diagnostics.unmatched_filters import FilterMatches
+from ..diagnostics.widening.hidden_sampling import HiddenSampling
 from ..measures.base import Measure
 from ..model.read_log import ReadLog
 from ..model.table import Wanted
@@ -40,9 +44,9 @@ class Summary:
     """All that results need from some traces. Measures go by their place in the job."""
 
     counts: Counter[str] = field(default_factory=Counter)
-    seen: FilterMatches = field(default_factory=FilterMatches)
+    filters: FilterMatches = field(default_factory=FilterMatches)
     hidden: HiddenSampling = field(default_factory=HiddenSampling)
-    signs: dict[Check, Counter[str]] = field(default_factory=dict)
+    checks: dict[Check, Counter[str]] = field(default_factory=dict)
     tallies: dict[int, list[Tallies]] = field(default_factory=dict)
     """In parts that are yet to be merged."""
     tail_sampling: TailSampling = field(default_factory=TailSampling)
@@ -51,16 +55,16 @@ class Summary:
     draws: SharedDraws = field(default_factory=SharedDraws)
 
     def add(self, other: "Summary") -> "Summary":
-        """Takes the other one over, and returns this one."""
+        """Merges the other one into this one, and returns this one. Do not use the other again."""
         self.counts += other.counts
-        self.seen.add(other.seen)
+        self.filters.add(other.filters)
         self.tail_sampling.add(other.tail_sampling)
         self.callers.add(other.callers)
         self.draws.add(other.draws)
         self.hidden.add(other.hidden)
         self.lost.add(other.lost)
-        for check, counts in other.signs.items():
-            self.signs.setdefault(check, Counter()).update(counts)
+        for check, counts in other.checks.items():
+            self.checks.setdefault(check, Counter()).update(counts)
         for place, tallies in other.tallies.items():
             parts = self.tallies.setdefault(place, [])
             parts += tallies
@@ -71,6 +75,14 @@ class Summary:
 
     def losses(self, log: ReadLog) -> Losses:
         return self.lost.losses(self.counts["traces"], log)
+
+
+class Evidence(NamedTuple):
+    """The groups that a measure reports, what they saw, and what they may have missed."""
+
+    tallies: Tallies
+    seen: Observed
+    missed: Missed
 
 
 def assumed_weight(probability: float | str) -> float:
@@ -95,7 +107,7 @@ class Job:
         ranges = {measure.selection.times for measure in measures}
         self.times = ranges.pop() if len(ranges) == 1 else ALL_TIME
         self.columnar = not self.wanted.all_attributes
-        """No function of a user's takes part, so threads are both safe and worthwhile."""
+        """No user's function takes part, so threads are both safe and worthwhile."""
         self.assumed_weight = (
             None if assume_probability is None else assumed_weight(assume_probability)
         )
@@ -110,23 +122,23 @@ class Job:
             return Summary()
         traces = self.batch_of(table)
         checks = {*self._checks, *(check for measure in self.measures for check in measure.checks)}
-        summary = Summary(
-            Counter(spans=len(traces), traces=len(traces.trace_ids), duplicates=traces.duplicates),
-            FilterMatches.in_traces(traces, self.measures),
-            HiddenSampling.in_traces(traces, self.measures),
-            {check: check.by_service(traces) for check in checks},
+        return Summary(
+            counts=Counter(
+                spans=len(traces), traces=len(traces.trace_ids), duplicates=traces.duplicates
+            ),
+            filters=FilterMatches.in_traces(traces, self.measures),
+            hidden=HiddenSampling.in_traces(traces, self.measures),
+            checks={check: check.by_service(traces) for check in checks},
             tail_sampling=TailSampling.in_traces(traces),
             draws=SharedDraws.in_traces(traces),
             callers=CallerNames.in_traces(traces, self.measures),
             lost=LostSpans.in_traces(traces, self.times),
+            tallies={place: [measure.tally(traces)] for place, measure in enumerate(self.measures)},
         )
-        for place, measure in enumerate(self.measures):
-            summary.tallies[place] = [measure.tally(traces)]
-        return summary
 
     def results(self, summary: Summary, log: ReadLog) -> list[Result]:
         counts = summary.counts
-        unweighted = summary.signs.get(UNWEIGHTED, Counter()).total()
+        unweighted = summary.checks.get(UNWEIGHTED, Counter()).total()
         losses = summary.losses(log)
         read = Input(
             spans=counts["spans"],
@@ -151,8 +163,7 @@ class Job:
             results.append(Result(rows, read, warnings + self._warnings(summary, measure, rows)))
         return results
 
-    def evidence(self, summary: Summary, place: int) -> tuple[Tallies, Observed, Missed]:
-        """The groups that a measure reports, what they saw, and what they may have missed."""
+    def evidence(self, summary: Summary, place: int) -> Evidence:
         measure = self.measures[place]
         tallies = Tallies.merged(summary.tallies.get(place, ()))
         if not tallies.groups and not measure.grouped:
@@ -164,20 +175,20 @@ class Job:
         named = summary.callers.named(measure, groups)
         tallies = tallies.renamed(named)
         seen = Observed(tallies)
-        return tallies, seen, summary.hidden.missed(place, measure, list(named), seen)
+        return Evidence(tallies, seen, summary.hidden.missed(place, measure, list(named), seen))
 
     def _warnings(self, summary: Summary, measure: Measure, rows: list[Row]) -> list[str]:
         warnings = []
         if duplicates := summary.counts["duplicates"]:
             warnings.append(f"left out {counted(duplicates, 'duplicate')}: each span counts once")
         for check in (*self._checks, *measure.checks):
-            if found := summary.signs.get(check):
+            if found := summary.checks.get(check):
                 warnings.append(check.warning(found))
         warnings += summary.hidden.warnings(measure)
         warnings += summary.draws.warnings(measure.selection)
         warnings += summary.tail_sampling.warnings()
         warnings += summary.callers.warnings(measure)
-        warnings += summary.seen.warnings(measure)
+        warnings += summary.filters.warnings(measure)
         if negative := sum(row.estimate < 0 <= row.low for row in rows):
             warnings.append(
                 f"the unbiased estimate of {counted(negative, 'row')} is below 0, as can happen "

@@ -21,7 +21,7 @@ def run(job: Job, reader: SpanReader) -> list[Result]:
 def tables(
     reader: SpanReader, wanted: Wanted = NO_ATTRIBUTES, times: TimeRange = ALL_TIME
 ) -> Iterator[pa.Table]:
-    """Each holds every span of the traces that it touches."""
+    """Span tables, each of which holds whole traces and all that share their randomness."""
     done = 0
     for table in with_draws_together(regrouped(reader.batches(wanted, times))):
         reader.log.progress("estimating", done, reader.log.spans)

@@ -1,6 +1,6 @@
 """Brings each trace's spans together: by a hash of its id, in memory or through a file.
 
-Traces that may share their randomness then go round once more, by a hash of that.
+Traces that may share their randomness are then shuffled once more, by a hash of that.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -105,7 +105,7 @@ def by_trace(table: pa.Table) -> Array:
 
 
 def by_draw(table: pa.Table) -> Array:
-    """For whole traces."""
+    """A hash of each trace's randomness. The table must hold whole traces."""
     return np.asarray(first_draws(table).randomness * SCRAMBLE)
 
 

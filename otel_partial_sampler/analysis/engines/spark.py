@@ -43,23 +43,23 @@ Reader = Callable[[Iterable[Any], ReadLog], Iterator[pa.RecordBatch]]
 
 
 @dataclass
-class _Outcome:
+class _TaskResult:
     """What tasks return. Unlike an accumulator, it counts once however often one is retried."""
 
     summary: Summary = field(default_factory=Summary)
     log: ReadLog = field(default_factory=ReadLog)
-    refusal: str = ""
-    """Raised in a task, it would be retried, and reach the user inside a Java stack trace."""
+    error_message: str = ""
+    """That of an `InputError`. If a task raised it, Spark would retry, and show a Java trace."""
 
-    def add(self, other: "_Outcome") -> "_Outcome":
+    def add(self, other: "_TaskResult") -> "_TaskResult":
         self.summary.add(other.summary)
         self.log.merge(other.log)
-        self.refusal = self.refusal or other.refusal
+        self.error_message = self.error_message or other.error_message
         return self
 
 
-_Sent = tuple[int, bytes | _Outcome]
-"""The number of the task that gets it, and a batch of spans or an outcome."""
+_Sent = tuple[int, bytes | _TaskResult]
+"""The number of the task that gets it, and a batch of spans or a task's result."""
 
 
 @contextmanager
@@ -100,7 +100,9 @@ def run_files(
 
     size = sum(piece.size for piece in pieces)
     tasks = min(len(pieces), spark.sparkContext.defaultParallelism + size // PIECE_BYTES)
-    return _run(job, spark.sparkContext.parallelize(pieces, min(tasks, _MOST_TASKS)), read, strict)
+    return _run(
+        job, spark.sparkContext.parallelize(pieces, min(tasks, _MOST_TASKS)), read, strict=strict
+    )
 
 
 def run_frame(job: Job, frame: DataFrame, *, strict: bool = False) -> list[Result]:
@@ -128,71 +130,71 @@ def run_frame(job: Job, frame: DataFrame, *, strict: bool = False) -> list[Resul
             batch = pa.record_batch(list(zip(*some, strict=True)), schema=columns)
             yield to_batch(batch, job.wanted)
 
-    return _run(job, frame.rdd, read, strict)
+    return _run(job, frame.rdd, read, strict=strict)
 
 
-def _run(job: Job, items: "pyspark.RDD[Any]", read: Reader, strict: bool) -> list[Result]:
+def _run(job: Job, items: "pyspark.RDD[Any]", read: Reader, *, strict: bool) -> list[Result]:
     parts = min(max(items.getNumPartitions(), items.context.defaultParallelism), _MOST_TASKS)
-    outcome = (
+    result = (
         items.mapPartitions(partial(_read, read, strict, parts))
         .partitionBy(parts, int)
         .mapPartitionsWithIndex(partial(_summarize_by_trace, job, parts))
         .partitionBy(parts, int)
         .mapPartitions(partial(_summarize_by_draw, job))
-        .treeReduce(_Outcome.add)
+        .treeReduce(_TaskResult.add)
     )
-    if outcome.refusal:
-        raise InputError(outcome.refusal)
-    log = ReadLog(strict).merge(outcome.log)
+    if result.error_message:
+        raise InputError(result.error_message)
+    log = ReadLog(strict).merge(result.log)
     log.finish()
-    return job.results(outcome.summary, log)
+    return job.results(result.summary, log)
 
 
 def _read(read: Reader, strict: bool, parts: int, items: Iterable[Any]) -> Iterator[_Sent]:
-    outcome = _Outcome(log=ReadLog(strict))
+    result = _TaskResult(log=ReadLog(strict))
     try:
-        for part, batch in scatter(read(items, outcome.log), parts):
+        for part, batch in scatter(read(items, result.log), parts):
             yield part, batch.serialize().to_pybytes()
     except InputError as error:
-        outcome.refusal = str(error)
-    yield 0, outcome
+        result.error_message = str(error)
+    yield 0, result
 
 
 def _summarize_by_trace(
     job: Job, parts: int, own_part: int, received: Iterable[_Sent]
 ) -> Iterator[_Sent]:
     """Sends on the traces that may share a randomness with those of another task."""
-    outcome = _Outcome()
+    result = _TaskResult()
 
     def may_share() -> Iterator[pa.RecordBatch]:
-        for table in regrouped(_batches(job, received, outcome)):
+        for table in regrouped(_batches(job, received, result)):
             alone, others = apart_by_sharing(table)
-            outcome.summary.add(job.summarize(alone))
+            result.summary.add(job.summarize(alone))
             yield from others.combine_chunks().to_batches()
 
     try:
         for part, batch in scatter(may_share(), parts, by_draw):
             yield part, batch.serialize().to_pybytes()
     except InputError as error:
-        outcome.refusal = outcome.refusal or str(error)
-    yield own_part, outcome
+        result.error_message = result.error_message or str(error)
+    yield own_part, result
 
 
-def _summarize_by_draw(job: Job, received: Iterable[_Sent]) -> list[_Outcome]:
-    outcome = _Outcome()
+def _summarize_by_draw(job: Job, received: Iterable[_Sent]) -> list[_TaskResult]:
+    result = _TaskResult()
     try:
-        for table in regrouped(_batches(job, received, outcome), by_draw):
-            outcome.summary.add(job.summarize(table))
+        for table in regrouped(_batches(job, received, result), by_draw):
+            result.summary.add(job.summarize(table))
     except InputError as error:
-        outcome.refusal = outcome.refusal or str(error)
-    return [outcome]
+        result.error_message = result.error_message or str(error)
+    return [result]
 
 
-def _batches(job: Job, received: Iterable[_Sent], outcome: _Outcome) -> Iterator[pa.RecordBatch]:
-    """The outcomes of earlier tasks among them are added to this one."""
+def _batches(job: Job, received: Iterable[_Sent], result: _TaskResult) -> Iterator[pa.RecordBatch]:
+    """The batches that were received. Earlier tasks' results among them are added to `result`."""
     columns = schema(job.wanted)
     for _, content in received:
         if isinstance(content, bytes):
             yield pa.ipc.read_record_batch(content, columns)
         else:
-            outcome.add(content)
+            result.add(content)

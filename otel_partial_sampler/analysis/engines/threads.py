@@ -8,13 +8,13 @@ from typing import TypeVar
 
 _THREADS = min(os.cpu_count() or 1, 4)
 _Item = TypeVar("_Item")
-_Outcome = TypeVar("_Outcome")
+_Result = TypeVar("_Result")
 
 
-def map_in_threads(work: Callable[[_Item], _Outcome], items: Iterable[_Item]) -> Iterator[_Outcome]:
+def map_in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """Unlike `Executor.map`, this takes no more items than it can work on."""
     with ThreadPoolExecutor(_THREADS) as pool:
-        running: deque[Future[_Outcome]] = deque()
+        running: deque[Future[_Result]] = deque()
         for item in items:
             running.append(pool.submit(work, item))
             if len(running) > _THREADS:

@@ -9,8 +9,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ...errors import InputError
-from ..diagnostics.data_quality import Check
-from ..diagnostics.first_segments import greatest_shortfall
+from ..diagnostics.check import Check
+from ..diagnostics.widening.first_segments import greatest_shortfall
 from ..model.arrays import Array
 from ..query.conditions import CALLER, FIELDS, Condition
 from ..query.selection import Group, Selection

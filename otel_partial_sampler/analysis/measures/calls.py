@@ -8,8 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from ...errors import InputError
-from ..diagnostics.data_quality import ANCESTRY_CHECKS, Check, OfMeasure
-from ..diagnostics.first_segments import greatest_shortfall
+from ..diagnostics.check import Check, OfMeasure
+from ..diagnostics.data_quality import ANCESTRY_CHECKS
+from ..diagnostics.widening.first_segments import greatest_shortfall
 from ..model.arrays import Array
 from ..query.conditions import CALLER, Condition, all_match, values_of
 from ..query.selection import Group, Groups, Selection

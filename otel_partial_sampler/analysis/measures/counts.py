@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..diagnostics.data_quality import Check, OfMeasure
+from ..diagnostics.check import Check, OfMeasure
 from ..model.arrays import Array, least_by
 from ..query.conditions import Condition, all_match, parse_conditions
 from ..query.selection import Groups, Selection

@@ -10,7 +10,8 @@ from math import inf
 
 import numpy as np
 
-from ..diagnostics.data_quality import ANCESTRY_CHECKS, Check
+from ..diagnostics.check import Check
+from ..diagnostics.data_quality import ANCESTRY_CHECKS
 from ..model.arrays import Array, least_by
 from ..query.selection import Group
 from ..result import Row

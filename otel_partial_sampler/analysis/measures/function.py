@@ -14,7 +14,8 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...wire.attributes import REAL_PARENT, SKIPPED_SPANS
-from ..diagnostics.data_quality import ANCESTRY_CHECKS, Check
+from ..diagnostics.check import Check
+from ..diagnostics.data_quality import ANCESTRY_CHECKS
 from ..model.arrays import Array, run_starts
 from ..model.span import Span
 from ..model.table import ALL_ATTRIBUTES, KINDS, STATUSES

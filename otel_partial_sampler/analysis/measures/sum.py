@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import InputError
-from ..diagnostics.data_quality import Check, OfMeasure
+from ..diagnostics.check import Check, OfMeasure
 from ..model.arrays import Array
 from ..query.conditions import FIELDS, Condition, numbers_in, values_of
 from ..result import Row

@@ -303,7 +303,7 @@ def _rise_of_missed_trace(seen: Observed, missed: Missed, weight_factor: float) 
 
 
 def _margins(missed: Array, *, variance: Array, largest: Array, size: Array) -> tuple[Array, Array]:
-    """How far below and above its estimate the sum over missed traces may lie."""
+    """The lower and the upper margin of the estimated sum over missed traces."""
     variance = variance.clip(min=0)
     high = gamma_quantile(missed + largest / 2, variance + largest * (largest + size) / 2, Z)
     low = gamma_quantile(missed + quotient(variance, missed) / 4, variance, -Z)

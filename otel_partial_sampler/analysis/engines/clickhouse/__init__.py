@@ -1,4 +1,4 @@
-"""ClickHouse does the estimating, where a question needs no more of a trace than its weights."""
+"""Estimates inside ClickHouse, for the measures that need no ancestry: spans, duration and sum."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -45,13 +45,13 @@ def sql(job: Job, locations: Sequence[Location]) -> tuple[str, list[str]]:
         address = _only_table(locations)
         with connect(address) as connection:
             layout = find_layout(connection, address, log)
-    doubts = [
+    hints = [
         f"the query reads an attribute named '{key}'; did you mean '{meant}'?"
         for key in measure.attributes
         if (meant := built_in_key_like(key))
     ]
     query = dashboard_query(SpansSql(layout, measure, job.assumed_weight, Literals()))
-    return query, log.warnings + doubts
+    return query, log.warnings + hints
 
 
 def run(job: Job, locations: Sequence[Location], *, strict: bool = False) -> Result:
@@ -66,21 +66,21 @@ def run(job: Job, locations: Sequence[Location], *, strict: bool = False) -> Res
 
         stored = stored_rows(connection, address) if measure.selection.times == ALL_TIME else 0
         quote = Parameters()
-        survey = connection.row(replace(spans, quote=quote).survey(), quote)
-        if not survey["without_threshold"]:
+        overview = connection.row(replace(spans, quote=quote).overview(), quote)
+        if not overview["without_threshold"]:
             weights = begins_with_weights(connection, layout, measure.selection.times)
             spans = replace(spans, attribute_weights=weights)
         rows = ask(tally_query)
         # On a live table, the signs must cover all that was tallied, so they come last.
-        classes = ask(partial(signs.signs_query, losses=survey["reports"] > 0))
-        blocks = serials.blocks_of(ask(serials.blocks_query) if survey["numbered"] else ())
+        classes = ask(partial(signs.signs_query, any_reports=overview["reports"] > 0))
+        blocks = serials.blocks_of(ask(serials.blocks_query) if overview["numbered"] else ())
         seen = sum(each["size"] for each in classes)
         warn_of_hidden_rows(connection, address, log, stored_before=stored, seen=seen)
     if not classes:
         log.warn(address.name, nothing_found(measure.selection.times))
         log.finish()
 
-    summary, warnings = signs.summarize(job, classes, survey["traces"])
+    summary, warnings = signs.summarize(job, classes, overview["traces"])
     summary.tallies[0] = [_tallies(spans, rows)]
     summary.lost.blocks = blocks
     if isinstance(measure, Duration):
@@ -93,7 +93,7 @@ def run(job: Job, locations: Sequence[Location], *, strict: bool = False) -> Res
 
 @dataclass(frozen=True)
 class _TotalAndMean(Duration):
-    """Percentiles would need each segment's durations."""
+    """`Duration` without percentiles, which would need each draw's durations from the server."""
 
     stall_variances: tuple[float, ...] = ()
     """In a row with a stall, all its variance stands in for that of its stalls."""
@@ -142,10 +142,10 @@ def _tallies(spans: SpansSql, rows: Sequence[dict[str, Any]]) -> Tallies:
     place = np.repeat(np.arange(len(rows)), [len(weights) for weights, _, _ in levels])
     weights, xs, ys = (np.array([n for own in levels for n in own[i]]) for i in range(3))
     return Tallies(
-        groups,
-        Sums(*map(column, Sums._fields)),
-        column("greatest_rise"),
-        column("greatest_fall"),
-        Amounts(place, weights.astype(float), xs),
-        Amounts(place, weights.astype(float), ys) if has_y(spans.measure) else Amounts(),
+        groups=groups,
+        sums=Sums(*map(column, Sums._fields)),
+        greatest_rise=column("greatest_rise"),
+        greatest_fall=column("greatest_fall"),
+        x=Amounts(place, weights.astype(float), xs),
+        y=Amounts(place, weights.astype(float), ys) if has_y(spans.measure) else Amounts(),
     )

@@ -14,16 +14,17 @@ import pyarrow as pa
 
 from ....text import counted
 from ....wire.draws import USUAL_SPLIT_AFTER
-from ....wire.exported import ATTRIBUTE_WEIGHT, Origin
-from ...diagnostics.data_quality import Check
-from ...diagnostics.hidden_sampling import REPORT_ROUNDING
-from ...diagnostics.shared_draws import MANY_TRACES, NAMESAKES, DrawKind, SharedDraws
+from ....wire.exported import ATTRIBUTE_WEIGHT
+from ...diagnostics.check import Check
+from ...diagnostics.data_quality import resampled
+from ...diagnostics.shared_draws import COLLIDING_IDS, MANY_TRACES, DrawKind, SharedDraws
 from ...diagnostics.tail_sampling import TailSampling
+from ...diagnostics.widening.hidden_sampling import REPORT_ROUNDING
 from ...model.arrays import Array
 from ...model.table import Wanted, schema
 from ...traces.trace_batch import TraceBatch
 from ..job import Job, Summary
-from .spans import REPORTS_LOSS, SpansSql, entry, select, with_steps
+from .spans import REPORTS_DROPS, SpansSql, entry, select, with_steps
 
 _EXAMPLE = ("name", "kind", "start", "finish")
 _ALL_ONES = "f" * 14
@@ -31,12 +32,8 @@ _LOCAL = "cityHash64(trace_hash, service)"
 """The same for the spans that one trace has in one service."""
 
 
-def _resampled(traces: TraceBatch) -> Array:
-    return traces.states.column(lambda s: s.origin is Origin.RESAMPLED)
-
-
 _UNCHECKED = Check(
-    _resampled,
+    resampled,
     "had a threshold that a later stage raised or their randomness does not reach, or a copy "
     "without one. Whether that biases counts takes whole traces to tell: run this once without "
     "--engine clickhouse",
@@ -47,8 +44,8 @@ _NOT_JOINED = (
 )
 
 
-def signs_query(spans: SpansSql, *, losses: bool) -> str:
-    """`losses` is whether any span meets REPORTS_LOSS."""
+def signs_query(spans: SpansSql, *, any_reports: bool) -> str:
+    """`any_reports` is whether any span meets REPORTS_DROPS."""
     measure, expressions = spans.measure, spans.expressions
     # Ids and the randomness would give every span a class of its own.
     without_ids = (
@@ -80,35 +77,35 @@ def signs_query(spans: SpansSql, *, losses: bool) -> str:
         "countIf(if(counted, threshold > randomness, known_weight IS NULL AND lightest > 1)) "
         "AS suspects",
         "countIf(fragment AND repeated) AS fragments",
-        "countIf(namesake) AS namesakes",
+        "countIf(collides) AS colliding",
         "uniqIf(randomness, weight > 1) AS draws",
         "uniqIf(trace_hash, weight > 1) AS sampled_traces",
-        "max(ifNull(lost, 0)) AS most_lost",
+        "max(ifNull(unrepresented, 0)) AS most_unrepresented",
         "sumMapIf([trace_hash], [ifNull(lacking, 0) * weight], cut AND weight > 1) AS shortfalls",
         f"argMin({example}, duration) AS shortest",
         f"argMax({example}, duration) AS longest",
     ]
     steps = spans.steps(only_matching=False) | {"marked": select(marked, "copies")}
-    if losses:
-        steps |= _losses()
-        source = "marked LEFT JOIN losses USING (local_hash)"
+    if any_reports:
+        steps |= _unrepresented()
+        source = "marked LEFT JOIN drops USING (local_hash)"
     else:
-        source = "(SELECT *, 0 AS lost, 0 AS lacking FROM marked)"
+        source = "(SELECT *, 0 AS unrepresented, 0 AS lacking FROM marked)"
     classes = f"GROUP BY counted, service, status, {ot_form}, pts, sample_rate, {', '.join(traits)}"
     return with_steps(steps, select(columns, source, classes))
 
 
-def _losses() -> dict[str, str]:
-    """What a trace may have lost in each service that reports dropped spans or a cut."""
-    reporting = f"SELECT {_LOCAL} FROM stored WHERE {REPORTS_LOSS}"
+def _unrepresented() -> dict[str, str]:
+    """The SQL for `_unrepresented` in `hidden_sampling.py`, and for `first_segments.py`."""
+    reporting = f"SELECT {_LOCAL} FROM stored WHERE {REPORTS_DROPS}"
     sums = [
         *("local_hash", "trace_hash"),
         "sum(toInt64OrZero(extract(pts, ';dr:([0-9]+)'))) AS reported",
-        "sum(weight - 1) AS weighed",
+        "sum(weight - 1) AS represented",
         "max(cut) AS service_cut",
         "max(pts LIKE '%;sg:2%') AS cuts_here",
-        f"greatest(if(service_cut, reported, {REPORT_ROUNDING} * reported - 1) - weighed, 0) "
-        "AS lost",
+        f"greatest(if(service_cut, reported, {REPORT_ROUNDING} * reported - 1) - represented, 0) "
+        "AS unrepresented",
         "sumIf(weight, NOT cut) * cuts_here AS first_weight",
         "sumIf(weight, cut) * cuts_here AS later_weight",
         "maxIf(weight, cut) AS heaviest_cut",
@@ -116,8 +113,8 @@ def _losses() -> dict[str, str]:
         f"{USUAL_SPLIT_AFTER}), pts LIKE '%;sg:2%') AS split_after",
     ]
     in_trace = "OVER (PARTITION BY trace_hash)"
-    losses = [
-        *("local_hash", "lost"),
+    drops = [
+        *("local_hash", "unrepresented"),
         f"greatest(ifNull(nullIf(max(split_after) {in_trace}, 0), {USUAL_SPLIT_AFTER}) - "
         f"sum(first_weight) {in_trace}, 0) / "
         f"greatest(sum(later_weight) {in_trace}, max(heaviest_cut) {in_trace}, 1) AS lacking",
@@ -125,7 +122,7 @@ def _losses() -> dict[str, str]:
     where = f"WHERE counted AND local_hash GLOBAL IN ({reporting})"
     return {
         "by_service": select(sums, "marked", where, "GROUP BY local_hash, trace_hash"),
-        "losses": select(losses, "by_service", "WHERE lost > 0 OR service_cut"),
+        "drops": select(drops, "by_service", "WHERE unrepresented > 0 OR service_cut"),
     }
 
 
@@ -143,27 +140,26 @@ def summarize(
         """A class's value goes with its first example."""
         return np.array([[each[name], 0] for each in distinct]).ravel()
 
-    size, services = column("size"), table["service"].to_pylist()
+    size = column("size")
 
     def by_service(amounts: Array) -> Counter[str]:
-        sums: Counter[str] = Counter()
-        for row in np.flatnonzero(amounts):
-            sums[services[row]] += int(amounts[row])
-        return sums
+        return examples.count_by_service(amounts != 0, amounts)
 
     summary.counts = Counter(
         spans=int(size.sum()),
         traces=traces,
         duplicates=sum(each["size"] for each in classes if not each["counted"]),
     )
-    summary.signs = {check: by_service(size * check.find(examples)) for check in summary.signs}
-    summary.signs[NAMESAKES] = by_service(column("namesakes"))
+    summary.checks = {check: by_service(size * check.find(examples)) for check in summary.checks}
+    summary.checks[COLLIDING_IDS] = by_service(column("colliding"))
     summary.tail_sampling = TailSampling()
     summary.draws = _with_numbers_of_draws(summary.draws, distinct, examples)
 
     hidden, selection = summary.hidden, measure.selection
-    hidden.dropped = by_service(size * examples.states.column(lambda s: s.dropped_descendants, int))
-    hidden.rows[0].note_lost(examples, selection, column("most_lost"))
+    hidden.dropped_descendants = by_service(
+        size * examples.states.column(lambda s: s.dropped_descendants, int)
+    )
+    hidden.rows[0].note_unrepresented(examples, selection, column("most_unrepresented"))
     rows = np.flatnonzero(selection.matches(examples) & (size > 0))
     groups = selection.groups(examples, rows)
     lacking: dict[Any, Counter[str]] = {}
@@ -189,7 +185,9 @@ def _with_numbers_of_draws(
     signs: SharedDraws, classes: Sequence[dict[str, Any]], examples: TraceBatch
 ) -> SharedDraws:
     """A draw may lie in several classes, so the largest class gives the least number of draws."""
-    found = SharedDraws(crowds=signs.crowds, throttled=signs.throttled)
+    found = SharedDraws(
+        most_requests=signs.most_requests, falling_probability=signs.falling_probability
+    )
     requests = examples.states.column(lambda s: s.signs.requests, int)[::2].tolist()
     for each, sharing in zip(classes, requests, strict=True):
         service, draws = each["service"], each["draws"]

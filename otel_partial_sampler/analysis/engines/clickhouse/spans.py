@@ -2,6 +2,9 @@
 
 This is the SQL for `wire/ot.py`, `formats/weights.py` and `traces/repeats.py`. The tests hold it to
 their answers.
+
+Duplicates are found first, so one that arrives while the query runs may count twice. A span in
+several Zipkin records counts as its complete record has it.
 """
 
 from collections.abc import Sequence
@@ -22,7 +25,7 @@ from .conditions import Expressions
 
 _SERVER, _CLIENT = KINDS.index("server"), KINDS.index("client")
 _RAW_TRACE_ID = "FixedString(16)"
-REPORTS_LOSS = "(trace_state LIKE '%;dr:%' OR trace_state LIKE '%;sg:%')"
+REPORTS_DROPS = "(trace_state LIKE '%;dr:%' OR trace_state LIKE '%;sg:%')"
 """Whether a span may count dropped spans, or lie in a later segment."""
 
 
@@ -110,12 +113,12 @@ class SpansSql:
             "copies": self._copies(),
         }
 
-    def survey(self) -> str:
+    def overview(self) -> str:
         """A quick query that tells which costly parts of the others are needed."""
         columns = [
             "uniqExact(trace_hash) AS traces",
             f"countIf(trace_state NOT LIKE '%{THRESHOLD_MARK}%') AS without_threshold",
-            f"countIf({REPORTS_LOSS}) AS reports",
+            f"countIf({REPORTS_DROPS}) AS reports",
             f"countIf(trace_state LIKE '%{serial.MARKER}%') AS numbered",
         ]
         return with_steps({"stored": self.stored()}, select(columns, "stored"))
@@ -228,12 +231,12 @@ class SpansSql:
             [
                 "*",
                 f"if(fragment, 0, sum(apart) OVER ({by_start})) AS nth",
-                f"max(apart) OVER ({by_start} {whole_window}) AS namesake",
+                f"max(apart) OVER ({by_start} {whole_window}) AS collides",
             ],
             f"({starts})",
         )
         single = select(
-            ["*", "0 AS repeated", "NULL AS lightest", "0 AS namesake", "1 AS counted"],
+            ["*", "0 AS repeated", "NULL AS lightest", "0 AS collides", "1 AS counted"],
             "weighed",
             "WHERE id_hash GLOBAL NOT IN (SELECT * FROM repeats)",
         )

@@ -7,10 +7,10 @@ was full, which tells how many are missing.
 
 import numpy as np
 
-from ...wire.draws import USUAL_SPLIT_AFTER
-from ..model.arrays import Array, factorize, least_by
-from ..query.selection import Group, Groups
-from ..traces.trace_batch import TraceBatch
+from ....wire.draws import USUAL_SPLIT_AFTER
+from ...model.arrays import Array, factorize, greatest_by
+from ...query.selection import Group, Groups
+from ...traces.trace_batch import TraceBatch
 
 
 def greatest_shortfall(
@@ -29,7 +29,10 @@ def greatest_shortfall(
 
 
 def _missing_per_later_span(traces: TraceBatch) -> Array:
-    """For each trace, in the services that cut it."""
+    """For each trace, the spans that its first segment lacks, per span of its later ones.
+
+    Only the services that cut the trace are counted.
+    """
     segments, count = traces.segments, len(traces.trace_ids)
     service, names = traces.codes("service")
     local, _ = factorize(traces.trace * len(names) + service)
@@ -38,8 +41,8 @@ def _missing_per_later_span(traces: TraceBatch) -> Array:
     first = np.bincount(traces.trace, np.where(segments.later, 0, weight), count)
     later = np.bincount(traces.trace, np.where(segments.cut, weight, 0), count)
     split_after = traces.states.column(lambda s: s.signs.split_after, float)
-    full = -least_by(traces.trace, -split_after * tops, count)
-    full[full == 0] = USUAL_SPLIT_AFTER  # Only the top of a segment tells, and none was kept.
+    full = greatest_by(traces.trace, split_after * tops, count)
+    full[full == 0] = USUAL_SPLIT_AFTER  # Only a segment's top has `sa`, and none was kept.
     # One item of weight 128 under the only later span does not show that each span has 128.
-    heaviest = -least_by(traces.trace, -traces.weight * segments.cut, count)
+    heaviest = greatest_by(traces.trace, traces.weight * segments.cut, count)
     return np.asarray((full - first).clip(min=0) / np.maximum(later, heaviest).clip(min=1))

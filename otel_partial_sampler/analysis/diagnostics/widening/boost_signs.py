@@ -1,28 +1,29 @@
-"""Whether the input's boosts were for errors or for slow spans, which their durations can tell."""
+"""Tells from durations whether the input's boosts were for errors or only for slow spans."""
 
 from math import inf
 from typing import NamedTuple
 
-from ..model.arrays import Array
-from ..model.table import ERROR
-from ..traces.trace_batch import TraceBatch
+from ...model.arrays import Array
+from ...model.table import ERROR
+from ...traces.trace_batch import TraceBatch
 
 
 class BoostSigns(NamedTuple):
     shortest_error: float = inf
-    """Among boosted spans, like `shortest_other`."""
+    """The least duration of a boosted span that failed."""
     shortest_other: float = inf
+    """The least duration of a boosted span that did not fail."""
     longest_unboosted: float = 0
-    """Among the spans that no boost raised to probability 1."""
+    """The greatest duration of a span that got no boost and has a probability below 1."""
 
     @classmethod
     def in_traces(cls, traces: TraceBatch, boosted: Array) -> "BoostSigns":
         boosted = boosted & ~traces.states.column(lambda s: s.selective_boost)
         failed, duration = traces.numbers("status") == ERROR, traces.duration.astype(float)
         return cls(
-            duration.min(initial=inf, where=boosted & failed),
-            duration.min(initial=inf, where=boosted & ~failed),
-            duration.max(initial=0, where=~boosted & (traces.weight > 1)),
+            shortest_error=duration.min(initial=inf, where=boosted & failed),
+            shortest_other=duration.min(initial=inf, where=boosted & ~failed),
+            longest_unboosted=duration.max(initial=0, where=~boosted & (traces.weight > 1)),
         )
 
     def merged(self, other: "BoostSigns") -> "BoostSigns":
@@ -39,8 +40,9 @@ class BoostSigns(NamedTuple):
 
     @property
     def only_of_slow_spans(self) -> bool:
-        """Whether errors may owe their boosts to being slow.
+        """Whether the boosted errors may have been boosted only because they were slow.
 
-        A boosted span that is no longer than any boosted error is not one's ancestor: it was slow.
+        A boosted span that is no longer than any boosted error is not an ancestor of one. So it was
+        boosted for being slow.
         """
         return self.shortest_other <= self.shortest_error and not self.of_errors
