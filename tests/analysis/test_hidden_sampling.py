@@ -195,6 +195,22 @@ def test_dropped_spans_widen_and_warn_but_move_no_estimate(tmp_path, jobs):
     assert total.high >= 0.2 * jobs
 
 
+def test_a_span_that_is_boosted_after_its_root_counted_it_as_dropped_causes_no_warning(tmp_path):
+    rules = [{"match": {"name": "request"}, "probability": 1}]
+    service = Service({"probability": "1/8", "rules": rules, "errors": 1}, index=0)
+    request = service.start("request")
+    late = service.start("late", request)
+    request.end()
+    assert ";dr:1" in service.spans[0].context.trace_state["pts"]
+    (tmp_path / "root").mkdir()
+    root_file = exported([service], tmp_path / "root")
+    service.exporter.clear()
+    late.set_status(StatusCode.ERROR)
+    late.end()
+    result = estimate("spans", [root_file, exported([service], tmp_path)])
+    assert (result.rows[0].estimate, result.rows[0].low, result.warnings) == (2, 2, [])
+
+
 def test_a_job_within_its_limit_is_exact(tmp_path):
     result = estimate("spans", exported([job(seed=1, items=20)], tmp_path))
     assert (result.rows[0].low, result.rows[0].high, result.warnings) == (21, 21, [])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ....wire.threshold import NEVER, probability_of
+from ....wire.threshold import NEVER, Threshold, probability_of
 from ...model.arrays import Array
 from ...model.table import ERROR
 from ...query.selection import Group, Selection, least_duration
@@ -144,7 +144,7 @@ class RowSigns:
         return np.maximum(np.where(all_boosted, 1, weight), selectively)
 
 
-def weight_of(threshold: int | None) -> float:
+def weight_of(threshold: Threshold | None) -> float:
     return 1 / probability_of(threshold) if threshold and threshold < NEVER else 1
 
 
