@@ -9,6 +9,7 @@ from otel_partial_sampler.analysis.engines import local, shuffle
 from otel_partial_sampler.analysis.query.selection import Selection
 from otel_partial_sampler.analysis.report.survey import survey
 from otel_partial_sampler.analysis.sources import SpanReader
+from tests.support import synthetic
 from tests.support.captures import EPOCH, command, random_traces, span, steady, write
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
@@ -50,6 +51,18 @@ def test_the_bucket_fits_the_time_of_most_spans(starts, bucket, strays, spans):
     assert traffic.seconds == bucket
     assert sum(each.spans.sampled for each in traffic.outliers) == strays
     assert sum(each.spans.sampled for each in traffic.buckets) == len(starts) - strays
+
+
+def test_the_bucket_does_not_depend_on_which_traces_have_an_rv(tmp_path, monkeypatch):
+    """Traces with an `rv` are estimated last, so the first here are those of one short incident."""
+    monkeypatch.setattr(shuffle, "TABLE_BYTES", 16_000)
+    ordinary = [
+        synthetic.otlp_span(n, 1, state=f"ot=th:8;rv:f{n:013x}", start=3 * n * synthetic.SECOND)
+        for n in range(1, 201)
+    ]
+    incident = [synthetic.otlp_span(n, 1, status="error") for n in range(201, 221)]
+    path = synthetic.write(tmp_path / "rv.jsonl", ordinary + incident)
+    assert survey(SpanReader([path]), Selection(), None).traffic.seconds == 15
 
 
 def test_a_time_range_narrows_the_bucket(spans):

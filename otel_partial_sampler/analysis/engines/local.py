@@ -22,9 +22,14 @@ def tables(
     reader: SpanReader, wanted: Wanted = NO_ATTRIBUTES, times: TimeRange = ALL_TIME
 ) -> Iterator[pa.Table]:
     """Span tables, each of which holds whole traces and all that share their randomness."""
+    return ready_for_job(regrouped(reader.batches(wanted, times)), reader.log)
+
+
+def ready_for_job(by_trace: Iterator[pa.Table], log: ReadLog) -> Iterator[pa.Table]:
+    """Brings together the traces that share a randomness, and reports the progress."""
     done = 0
-    for table in with_draws_together(regrouped(reader.batches(wanted, times))):
-        reader.log.progress("estimating", done, reader.log.spans)
+    for table in with_draws_together(by_trace):
+        log.progress("estimating", done, log.spans)
         done += len(table)
         yield table
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 from ..browsing.attributes import wanted_to_draw
 from ..engines import local
 from ..engines.job import Job
+from ..engines.shuffle import regrouped
 from ..measures import Duration, Measure, ServiceGraph, Spans, Traces
 from ..model.times import ALL_TIME, SECOND, parse_time
 from ..query.conditions import parse_conditions
@@ -98,8 +99,8 @@ def survey(reader: SpanReader, selection: Selection, assume_probability: str | N
 
     # Traces are divided among tables by a hash of the trace id, so the first is a fair sample.
     wanted = wanted_to_draw(job().wanted.attributes)
-    tables = local.tables(reader, wanted, selection.times)
-    sample = next(tables)
+    by_trace = regrouped(reader.batches(wanted, selection.times))
+    sample = next(by_trace)
     seconds = _bucket(sample, selection, _TRAFFIC_BUCKETS)
     endpoint_seconds = _bucket(sample, selection, _ENDPOINT_BUCKETS)
     detailed = requests.narrowed(job().batch_of(sample))
@@ -108,7 +109,7 @@ def survey(reader: SpanReader, selection: Selection, assume_probability: str | N
     examples = Examples(detailed, wanted)
 
     def noting_examples() -> Iterator[pa.Table]:
-        for table in chain([sample], tables):
+        for table in local.ready_for_job(chain([sample], by_trace), reader.log):
             examples.add(table)
             yield table
 
