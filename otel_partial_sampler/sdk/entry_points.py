@@ -8,11 +8,16 @@ from importlib import import_module
 from typing import Any
 
 from ..log import logger
-from .sampler import PartialSampler, configured, from_variable
-
-__all__ = ["from_config_file", "from_variable"]
+from .environment import policy_setting
+from .sampler import PartialSampler, configured
 
 _IN_FILE = "The sampler in OTEL_CONFIG_FILE"
+
+
+def from_variable(argument: str | None = None) -> PartialSampler:
+    """For OTEL_TRACES_SAMPLER=partial. The SDK passes OTEL_TRACES_SAMPLER_ARG as the argument."""
+    setting = policy_setting(argument)
+    return configured(setting.text, origin=setting.variable)
 
 
 def from_config_file(**policy: object) -> PartialSampler:

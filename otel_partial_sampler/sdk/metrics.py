@@ -1,4 +1,4 @@
-"""Spans seen and kept and the probability of each rule, and how the fleet's Redis is doing.
+"""The sampler's own metrics: spans seen and kept, each rule's probability, and Redis's state.
 
 The instruments are observable, so a decision costs one addition and the reader does the rest.
 """

@@ -1,4 +1,4 @@
-"""Shows a viewer a connected tree, and exports the spans that a boost keeps."""
+"""The span processor: exports boosted spans, and re-parents spans whose parent was dropped."""
 
 from itertools import chain
 from time import monotonic
@@ -32,9 +32,9 @@ _UNCHANGED = "A span is passed on unchanged after a fault."
 class PartialSpanProcessor(ForwardingProcessor):
     """Hands on each span under its nearest exported ancestor, the boosted spans included.
 
-    It holds spans only for `keep: request` and `keep: trace`. From any sampler's span it sheds the
-    tracestate entries of other vendors that the Collector would reject. If the next processor is
-    a BatchSpanProcessor, the sampler feels back pressure from its queue.
+    It holds spans only for `keep: request` and `keep: trace`. From any sampler's span it removes
+    the tracestate entries of other vendors that the Collector would reject. If the next processor
+    is a BatchSpanProcessor, the sampler lowers its probabilities as that queue fills.
     """
 
     def __init__(self, next: SpanProcessor) -> None:
@@ -47,7 +47,9 @@ class PartialSpanProcessor(ForwardingProcessor):
         self._log = QuietLog()
         self._requests = RequestBuffer(self._log)
         self._numbering = Numbering()
-        self._traces = TraceBuffer(self._release, self._has_room, self.force_flush, self._log)
+        self._traces = TraceBuffer(
+            hand_on=self._release, has_room=self._has_room, flush=self.force_flush, log=self._log
+        )
         list(export_queues(next))  # A queue that cannot be read is logged now, at set-up.
 
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
@@ -132,7 +134,7 @@ class PartialSpanProcessor(ForwardingProcessor):
         return self._release_all(deadline) and self._next.force_flush(_millis_until(deadline))
 
     def _release_all(self, deadline: float) -> bool:
-        """More may be held than an export queue takes, so that is emptied along the way."""
+        """More spans may be held than an export queue takes, so it is flushed in between."""
         queues = list(export_queues(self._next))
         of_open_requests = map(self._traces.add, self._requests.release_all())
         for spans in chain(of_open_requests, self._traces.release_all(deadline)):

@@ -1,6 +1,8 @@
 """W3C Trace Context, plus what a span says of itself in the header that it sends.
 
-A kept span names itself as `a`. Kept or not, it adds its service's stamp.
+A kept span names itself as `a`. Kept or not, it adds its service's stamp. With the SDK's own
+propagator, a request's first span would send on its caller's stamp. Unlike that one, this logs no
+malformed tracestate, and of a repeated key it keeps the leftmost entry.
 """
 
 import os

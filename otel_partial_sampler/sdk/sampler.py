@@ -1,7 +1,6 @@
-"""The sampler as users meet it: its policy, changes to that, and its set-up."""
+"""The public sampler: sets itself up, and turns each policy that it is given into a plan."""
 
 import os
-import re
 import time
 import weakref
 from collections.abc import Iterator
@@ -13,7 +12,6 @@ from opentelemetry.trace import ProxyTracerProvider, get_tracer_provider
 from ..errors import PolicyError
 from ..log import QuietLog, logger
 from ..policy.language.model import DEFAULT_LIMIT, Policy
-from ..policy.language.short_form import unquoted
 from ..policy.loading import PolicySource, load
 from ..policy.loading.feeds import Feed, feed_of
 from ..policy.running.branch import Branch
@@ -22,6 +20,7 @@ from ..policy.running.limit import Clock
 from ..policy.running.plan import Plan
 from . import metrics
 from .decision.plan_sampler import PlanSampler
+from .environment import SDK_VARIABLE, max_waiting_bytes, policy_setting, poller_from_variable
 from .fleet.poller import RedisPoller
 from .fleet.stream import AnnouncementStream
 from .internals import provider_using, wrap_processors
@@ -29,12 +28,8 @@ from .internals.forks import is_uwsgi_master, reseed_after_unseen_fork
 from .pitfalls.variables import warn_of_misspelt_variables
 from .processor import PartialSpanProcessor
 from .service import service_of
-from .state.announcements import DEFAULT_WAITING_BYTES, Announcements
+from .state.announcements import Announcements
 from .watcher import Watcher
-
-_OWN_VARIABLE = "OTEL_PYTHON_PARTIAL_POLICY"
-_REDIS_VARIABLE = "OTEL_PYTHON_PARTIAL_REDIS"
-_MEMORY_VARIABLE = "OTEL_PYTHON_PARTIAL_MEMORY"
 
 
 class PartialSampler(PlanSampler):
@@ -66,9 +61,11 @@ class PartialSampler(PlanSampler):
         self._wants_processor = False
         self._watcher: Watcher | None = None
         self._poller = (
-            _poller_from_variable() if redis is None else RedisPoller(redis) if redis else None
+            poller_from_variable() if redis is None else RedisPoller(redis) if redis else None
         )
-        self._stream = AnnouncementStream(self._poller, _waiting_bytes()) if self._poller else None
+        self._stream = (
+            AnnouncementStream(self._poller, max_waiting_bytes()) if self._poller else None
+        )
         self._announcements = self._stream
         self._policy = Policy(limit=DEFAULT_LIMIT)
         log = QuietLog()
@@ -88,7 +85,8 @@ class PartialSampler(PlanSampler):
         A bad value is logged, not raised.
         If its provider is the global one, a PartialSpanProcessor goes in front of its processors.
         """
-        return from_variable(os.environ.get("OTEL_TRACES_SAMPLER_ARG"))
+        setting = policy_setting(os.environ.get(SDK_VARIABLE))
+        return configured(setting.text, origin=setting.variable)
 
     def update(self, policy: PolicySource) -> None:
         """Changes the policy for all tracers. A bad one raises, and the old one stays."""
@@ -114,11 +112,11 @@ class PartialSampler(PlanSampler):
         for work in filter(None, (self._watcher, self._poller)):
             work.start()
         self._is_set_up = not (
-            self._wants_processor or is_uwsgi_master() or self._attributes_await_processor()
+            self._wants_processor or is_uwsgi_master() or self._awaits_processor()
         )
 
-    def _attributes_await_processor(self) -> bool:
-        """A processor makes itself known only when it is handed a span."""
+    def _awaits_processor(self) -> bool:
+        """Whether it is too early to warn of no processor, which registers at its first span."""
         plan = self._plan
         if not (plan.policy.weight_attribute or plan.policy.whole) or self._pressure.processors:
             return False
@@ -150,7 +148,7 @@ class PartialSampler(PlanSampler):
         self._run(Plan(self._policy, self._budgets, self._log, self._service, has_fleet=True))
 
     def _plan_anew(self) -> None:
-        """A watcher may bring a policy just as the first span brings the name, hence the loop."""
+        """Loops, since another thread may change the policy or the service's name meanwhile."""
         while self._plan.policy is not self._policy or self._plan.service != self._service:
             plan = Plan(
                 self._policy,
@@ -196,33 +194,6 @@ def _fleet_budgets(poller: RedisPoller, clock: Clock, log: QuietLog) -> Budgets:
     weak_poller = weakref.proxy(poller)  # A circle of references would keep its thread running.
     poller.exchanges.append(BudgetExchange(budgets, poll_soon=lambda: weak_poller.poll_soon()))
     return budgets
-
-
-def _poller_from_variable() -> RedisPoller | None:
-    """A bad value is logged, since it is the deployment's and not the program's."""
-    if not (url := unquoted(os.environ.get(_REDIS_VARIABLE, ""))):
-        return None
-    try:
-        return RedisPoller(url)
-    except (ValueError, ImportError) as error:
-        logger.error("%s is unusable, so this process works alone: %s.", _REDIS_VARIABLE, error)
-        return None
-
-
-def _waiting_bytes() -> int:
-    text = unquoted(os.environ.get(_MEMORY_VARIABLE, ""))
-    if match := re.fullmatch(r"(?i)([1-9][0-9]{0,5}) *(m|mb|mi|mib)?", text):
-        return int(match[1]) * 10**6
-    if text:
-        logger.error("%s takes megabytes, such as 64MB, so the default holds.", _MEMORY_VARIABLE)
-    return DEFAULT_WAITING_BYTES
-
-
-def from_variable(argument: str | None = None) -> PartialSampler:
-    """Our own variable comes first: other packages read the SDK's, and some insist on a number."""
-    if own := os.environ.get(_OWN_VARIABLE, "").strip():
-        return configured(own, _OWN_VARIABLE)
-    return configured(argument, "OTEL_TRACES_SAMPLER_ARG")
 
 
 def configured(policy: PolicySource | None, origin: str) -> PartialSampler:

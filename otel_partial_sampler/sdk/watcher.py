@@ -1,4 +1,4 @@
-"""Follows a policy that may change, off the request path."""
+"""Reloads a policy from its file or URL, in a background thread."""
 
 import weakref
 from collections.abc import Callable

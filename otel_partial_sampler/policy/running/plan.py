@@ -40,6 +40,7 @@ from .branch import Branch
 from .budgets import BudgetName, Budgets
 
 _NO_SPLIT = sys.maxsize
+_SMALL_INT = 2**30 - 1  # CPython compares integers up to this faster, and every span needs that.
 
 
 class ReadyRule(NamedTuple):
@@ -117,7 +118,7 @@ class Plan:
         needs_parent = self.default.follows_parent or self.default.has_function
         is_simple = not (self.rules or needs_parent or self.needs_surroundings)
         self.needs_surroundings |= any(map(reads_caller, quotas))  # The short path also reads it.
-        self.simple_spans = (split_after(policy) or _NO_SPLIT) if is_simple else 0
+        self.simple_spans = min(split_after(policy) or _NO_SPLIT, _SMALL_INT) if is_simple else 0
         """How many of a segment's spans the default branch alone decides, by the short path."""
         self.splitting = {b for b in self.branches if begins_segments(policy, b.quota)}
         """The branches whose spans begin a segment when their parent's is full."""

@@ -18,7 +18,7 @@ def make_candidate(
     relation: Parent,
     announcements: Announcements | None,
 ) -> bool:
-    """Gives a span a candidate and its request, if a boost may need it. Returns whether one may."""
+    """Sets `state.candidate`. Returns whether a boost may need the span, so it must be recorded."""
     nearest = None if parent is None else parent.candidate
     if not (
         plan.records_all or _is_among(plan.boostable, kind, relation) or _in_open_request(nearest)

@@ -10,7 +10,7 @@ from ..state.spans import FOLLOWS, LocalTrace, SpanState
 
 
 def inherited_floor(plan: Plan, local_trace: LocalTrace, parent: SpanState | None) -> float | None:
-    """A floor ends where a long trace is cut, or would be. Else a nightly job would pass whole."""
+    """A floor ends where a long trace is cut, or would be. Else it would keep all of a job."""
     if local_trace.earlier_ancestry is not None or local_trace.spans_started > plan.floor_spans:
         return 0.0
     return None if parent is None else parent.floor
@@ -44,8 +44,8 @@ def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool
         state.follow(threshold, kept or (threshold < own and local_trace.randomness >= threshold))
     # All entries of one name get a floor from the same `each`. Other spans may get a lower one.
     state.before_floor, state.similar_are_dropped = None if is_entry else own, True
-    if has_followers:  # Each child pays for its own floor, and loses it where the floor ends.
-        state.is_passed_over, state.parent_to_follow = True, SpanState()
+    if has_followers:  # Children follow the threshold before the floor, and are raised one by one.
+        state.has_parent_to_follow, state.parent_to_follow = True, SpanState()
         state.parent_to_follow.follow(own, kept)
 
 
@@ -57,7 +57,7 @@ def stayed_whole(local_trace: LocalTrace) -> bool:
 
 
 def _has_dropped_ancestors(state: SpanState) -> bool:
-    """A proxy that calls every request unsampled sends no `pts`, and is not taken to lose any."""
+    """Without `pts` the flag is not believed, since some proxies clear it on every request."""
     local_trace = state.local_trace
     if state.dropped_ancestors == state.excluded_ancestors:
         return False

@@ -1,4 +1,8 @@
-"""Fills in each LocalTrace: where its randomness comes from, and the back pressure it feels."""
+"""Makes each LocalTrace, with its randomness and the back pressure that applies to it.
+
+A root's randomness comes from its trace id, or is drawn under `draw_randomness`. An `rv` that the
+application puts in a root's tracestate, through a parent context without valid ids, outranks both.
+"""
 
 from random import Random, SystemRandom
 from types import MappingProxyType
@@ -22,6 +26,7 @@ from .segments import SegmentDraws
 
 _NO_ENTRIES: MappingProxyType[str, str] = MappingProxyType({})
 _LOGGED_REQUESTS = 256
+"""A warning is logged when this many requests have come with one randomness."""
 
 
 class LocalTraces:
@@ -38,10 +43,10 @@ class LocalTraces:
         trace_id: int,
         parent_id: int,
         relation: Parent,
-        state: TraceState,
+        trace_state: TraceState,
         flags: int,
     ) -> LocalTrace:
-        """For a span whose parent has no SpanState here. `state` and `flags` are the parent's."""
+        """For a span whose parent has no SpanState. `trace_state` and `flags` are the parent's."""
         policy = plan.policy
         monitor = self.monitor
         local_trace = LocalTrace()
@@ -50,22 +55,23 @@ class LocalTraces:
         local_trace.parent_id = parent_id
         local_trace.relation = relation
         local_trace.spans_started, local_trace.spans_dropped = 1, 0
-        is_given = True
+        is_given = True  # The randomness comes from a caller or from the application.
         if relation != "none" and (policy.trust_callers or relation == "local"):
-            local_trace.inherited = entries = entries_of(state)
+            local_trace.inherited = entries = entries_of(trace_state)
             randomness = read_remote_parent(local_trace, entries, flags & 1, self._log)
             if monitor.distrusts_given_ids and _is_undecided(local_trace):
                 randomness = hashed_randomness(trace_id)
                 local_trace.ot = local_trace.ot._replace(randomness=randomness)
         else:
             local_trace.remote_parent = local_trace.earlier_ancestry = None
-            if state is not DEFAULT_TRACE_STATE and relation == "none" and (ot := _root_ot(state)):
+            if trace_state is not DEFAULT_TRACE_STATE and (ot := _root_ot(relation, trace_state)):
                 randomness = ot.randomness_for(trace_id)
-                local_trace.ot, local_trace.inherited = ot, entries_of(state)
+                local_trace.ot, local_trace.inherited = ot, entries_of(trace_state)
             elif policy.draw_randomness or relation == "remote" or monitor.distrusts_own_ids:
                 randomness, is_given = self._random.getrandbits(BITS), False
                 rounding_seed = self._random.getrandbits(BITS)
-                local_trace.ot, local_trace.inherited = Ot(randomness=randomness), entries_of(state)
+                local_trace.ot = Ot(randomness=randomness)
+                local_trace.inherited = entries_of(trace_state)
             else:
                 randomness, is_given = trace_id & MAX_RANDOMNESS, False
                 local_trace.ot, local_trace.inherited = EMPTY, _NO_ENTRIES
@@ -85,7 +91,7 @@ class LocalTraces:
             if randomness in seen:
                 seen[randomness] = requests = seen[randomness] + 1
                 if requests > USUAL_REQUESTS:
-                    self._share(plan, local_trace, randomness, requests)
+                    self._count_shared(plan, local_trace, randomness, requests)
             else:
                 seen[randomness] = 1
                 if len(seen) >= given.review_at:
@@ -95,7 +101,7 @@ class LocalTraces:
 
         # A salted hash is the same each time a trace comes here, and unrelated to its randomness.
         rounding = 2.0 - (hash((rounding_seed, self._salt)) & 0x3FFFFFFF) * 2.0**-30
-        # This is `_finish` and `least_kept`, whose calls would add 3% to a request's decisions.
+        # The rest repeats `_set_randomness`, as a call would add 3% to a request's decisions.
         pressure, halvings = self.pressure, 0
         if pressure.processors and policy.back_pressure and (halvings := pressure.for_new_trace()):
             rounding *= 2**halvings
@@ -109,10 +115,13 @@ class LocalTraces:
         local_trace.policy = policy
         return local_trace
 
-    def _share(
+    def _count_shared(
         self, plan: Plan, local_trace: LocalTrace, randomness: Randomness, requests: int
     ) -> None:
-        """Requests with one randomness fill one segment. A later one finds it full, and is cut."""
+        """Requests with one randomness count towards one segment.
+
+        Once they have started `split_after` spans, each later request begins a segment of its own.
+        """
         spans = self.monitor.spans_sharing(randomness, local_trace, enough=plan.floor_spans)
         if spans >= plan.floor_spans:
             local_trace.spans_started = plan.floor_spans + 1
@@ -132,20 +141,21 @@ class LocalTraces:
         """Moves a span that is not yet decided from its parent's segment to the top of its own."""
         old = state.local_trace
         is_request = state.parent_id == old.parent_id and not isinstance(old, Segment)
-        new = _cut_request(old) if is_request else _cut_below(old)
+        new = _cut_request(old) if is_request else _segment_after(old)
         new.trace_id, new.parent_id, new.inherited = old.trace_id, state.parent_id, old.inherited
-        # A root needs no mark: its trace begins with the new randomness.
+        # A root is in no later segment: its trace begins with the new randomness.
         new.earlier_ancestry = (
             EarlierAncestry(*state.across_segments()) if state.parent_id else None
         )
         randomness, rounding = self._draws.draw()
         has_index = policy.write_archived or old.ot.archived_index is not None
-        new.ot = Ot(None, randomness, index_of(randomness) if has_index else None, old.ot.unknown)
-        self._finish(new, policy, randomness, rounding)
+        index = index_of(randomness) if has_index else None
+        new.ot = Ot(randomness=randomness, archived_index=index, unknown=old.ot.unknown)
+        self._set_randomness(new, policy, randomness, rounding)
         state.local_trace, state.ancestor = new, None
         state.dropped_ancestors = state.excluded_ancestors = 0
 
-    def _finish(
+    def _set_randomness(
         self, new: LocalTrace, policy: Policy, randomness: Randomness, rounding: float
     ) -> None:
         pressure, halvings = self.pressure, 0
@@ -158,7 +168,7 @@ class LocalTraces:
         new.monitor = self.monitor
 
 
-def _cut_below(old: LocalTrace) -> Segment:
+def _segment_after(old: LocalTrace) -> Segment:
     new = Segment()
     new.first = old.first if isinstance(old, Segment) else old
     new.remote_parent = new.remote_threshold = None
@@ -166,7 +176,7 @@ def _cut_below(old: LocalTrace) -> Segment:
 
 
 def _cut_request(old: LocalTrace) -> CutRequest:
-    """Unlike a segment under a local span, it still knows its caller."""
+    """Unlike a segment under a local span, it still knows its remote parent."""
     new = CutRequest()
     new.relation, new.remote_parent, new.spans_dropped = old.relation, old.remote_parent, 0
     new.arrival = Arrival.NOT_CUT
@@ -187,7 +197,9 @@ def _is_undecided(local_trace: LocalTrace) -> bool:
     return remote_parent is not None and not remote_parent.followed_threshold
 
 
-def _root_ot(state: TraceState) -> Ot | None:
-    """A root's `ot` entry, if the application has put a randomness in it."""
-    ot = parse_ot(entries_of(state).get("ot", ""))
+def _root_ot(relation: Parent, trace_state: TraceState) -> Ot | None:
+    """The `ot` entry, if the span is a root and the application has put a randomness in it."""
+    if relation != "none":
+        return None
+    ot = parse_ot(entries_of(trace_state).get("ot", ""))
     return None if ot.randomness is None else Ot(randomness=ot.randomness, unknown=ot.unknown)

@@ -1,4 +1,7 @@
-"""The hot path: one call for each span, which ties it to its ancestors and decides on it."""
+"""The hot path: one call for each span, which finds its nearest kept ancestor and decides on it.
+
+The calls that dropped spans go through are positional, since keywords would add over 1%.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -10,7 +13,6 @@ from opentelemetry.sdk.trace.sampling import Decision, Sampler, SamplingResult
 from opentelemetry.trace import Link, SpanKind, TraceState
 from opentelemetry.util.types import Attributes
 
-from ...policy.language.matching import NO_SURROUNDINGS
 from ...policy.language.model import Parent
 from ...policy.running.plan import Plan
 from ..internals import STATE_IS_RESULT, current_span_fields
@@ -62,7 +64,7 @@ class PlanSampler(Sampler):
     ) -> SamplingResult:
         state: SpanState = SpanState()
         try:
-            parent: Any
+            parent: Any  # the parent's TraceState at first, and then its SpanState or None
             _, parent_id, remote, flags, parent, valid = current_span_fields(parent_context)
 
             if (
@@ -105,16 +107,13 @@ class PlanSampler(Sampler):
                 parent is not None and parent.subtree
             ):
                 kind, given = kind or _INTERNAL, attributes or _NOTHING
-                surroundings = NO_SURROUNDINGS
                 if plan.needs_surroundings:
                     caller = local_trace.caller_of(parent_id) if remote else None
-                    surroundings = surroundings_of(
+                    state.surroundings = surroundings_of(
                         plan, parent, kind, given, parent_context, caller
                     )
-                    state.surroundings = surroundings
-                traces = self._local_traces
                 branch, boostable = decide(
-                    plan, state, parent, str(name), kind, given, relation, surroundings, traces
+                    plan, state, parent, str(name), kind, given, relation, self._local_traces
                 )
             else:  # The short path. `decide` would do the same, in twice the time.
                 branch = plan.default
@@ -124,9 +123,14 @@ class PlanSampler(Sampler):
                     probability = branch.probability(
                         name, kind, attributes, relation, state.surroundings
                     )
-                state.probability, state.kept = probability, probability >= local_trace.least_kept
+                state.probability = probability
                 state.subtree = None
-                if not (state.kept or plan.can_raise):  # Most spans end here.
+                if probability >= local_trace.least_kept:
+                    state.kept = True
+                elif plan.can_raise:
+                    state.kept = False
+                else:  # Most spans end here.
+                    state.kept = False
                     branch.dropped += 1
                     if probability:
                         local_trace.spans_dropped += 1
@@ -168,6 +172,6 @@ class PlanSampler(Sampler):
             if not hasattr(state, "excluded_ancestors"):
                 # The fault came before the ancestor was known, so there is nothing to pass on.
                 return SamplingResult(Decision.DROP)
-            state.follow(None, False)
+            state.follow(None, kept=False)
             state.subtree = state.candidate = None
             return SamplingResult(Decision.DROP, None, state)

@@ -2,7 +2,7 @@
 
 from opentelemetry.trace import SpanKind
 
-from ...policy.language.matching import Attributes, Surroundings
+from ...policy.language.matching import Attributes
 from ...policy.language.model import Parent
 from ...policy.running.branch import Branch
 from ...policy.running.plan import Plan
@@ -21,16 +21,17 @@ def decide(
     kind: SpanKind,
     attributes: Attributes,
     relation: Parent,
-    surroundings: Surroundings,
     local_traces: LocalTraces,
 ) -> tuple[Branch, bool]:
-    """Fills in the state. Returns the deciding branch, and whether boosts may apply."""
+    """Sets the span's probability in `state`. Returns its branch, and whether boosts may apply."""
     subtree = parent.subtree if parent is not None else None
     rule = None
     if plan.rules and not (subtree and subtree.threshold == NEVER):
         before = subtree.rule if subtree else None
-        rule = plan.first_match(name, kind, attributes, relation, surroundings, before)
-    followed = parent.parent_to_follow if parent is not None and parent.is_passed_over else parent
+        rule = plan.first_match(name, kind, attributes, relation, state.surroundings, before)
+    followed = parent
+    if parent is not None and parent.has_parent_to_follow:
+        followed = parent.parent_to_follow
 
     if subtree and rule is None:
         branch = subtree.rule.branch if subtree.rule else plan.default
@@ -46,13 +47,15 @@ def decide(
             local_traces.begin_segment(plan.policy, state)
             if subtree:
                 threshold, kept = carried_over(
-                    subtree.threshold, subtree.kept, local_trace, state.local_trace
+                    subtree.threshold, subtree.kept, old=local_trace, new=state.local_trace
                 )
                 subtree = Subtree(subtree.rule, threshold, kept)
         probability = branch.fixed
         if probability is None:
-            known = _parent_probability(parent, local_trace) if branch.has_function else None
-            probability = branch.probability(name, kind, attributes, relation, surroundings, known)
+            of_parent = _parent_probability(parent, local_trace) if branch.has_function else None
+            probability = branch.probability(
+                name, kind, attributes, relation, state.surroundings, of_parent
+            )
         if branch.follows_parent and followed is not None:
             _follow(state, followed, probability, local_trace)
             if state.followed_threshold is None and followed.kept and not state.kept:
@@ -70,7 +73,7 @@ def decide(
     if plan.floors is not None:
         state.floor = inherited_floor(plan, state.local_trace, parent)
     if state.probability == 0.0 and (rule or subtree):  # No floor or boost overrides that.
-        state.is_passed_over, state.parent_to_follow = True, followed
+        state.has_parent_to_follow, state.parent_to_follow = True, followed
         state.candidate = parent.candidate if parent is not None else None
         return branch, False
     if plan.floors is not None and has_known_threshold(branch, subtree, state.local_trace):
@@ -81,24 +84,25 @@ def decide(
 def _parent_probability(parent: SpanState | None, local_trace: LocalTrace) -> float | None:
     if parent is None:
         return None
-    threshold = (
-        local_trace.remote_threshold if parent is local_trace.remote_parent else parent.threshold
-    )
+    is_remote = parent is local_trace.remote_parent
+    threshold = local_trace.remote_threshold if is_remote else parent.threshold
     return None if threshold is None else probability_of(threshold)
 
 
-def _follow(
-    state: SpanState, followed: SpanState, cap: float, parents_local_trace: LocalTrace
-) -> None:
-    """Takes the parent's threshold, unless a limit or back pressure asks for a higher one."""
+def _follow(state: SpanState, followed: SpanState, cap: float, of_parent: LocalTrace) -> None:
+    """Takes the parent's threshold, unless a limit or back pressure asks for a higher one.
+
+    `cap` is the probability that the limit allows. `of_parent` is the span's own LocalTrace,
+    unless the span has just begun a segment.
+    """
     local_trace = state.local_trace
     lowest = mixed(cap, local_trace.rounding) if cap < 1.0 or local_trace.halvings else 0
     threshold, kept = followed.threshold, followed.kept
     # A local parent's threshold has been halved already.
-    halvings = local_trace.halvings if followed is parents_local_trace.remote_parent else 0
-    if local_trace is not parents_local_trace:
-        threshold, kept = carried_over(threshold, kept, parents_local_trace, local_trace)
-        halvings = halvings or max(local_trace.halvings - parents_local_trace.halvings, 0)
+    halvings = local_trace.halvings if followed is of_parent.remote_parent else 0
+    if local_trace is not of_parent:
+        threshold, kept = carried_over(threshold, kept, old=of_parent, new=local_trace)
+        halvings = halvings or max(local_trace.halvings - of_parent.halvings, 0)
     if threshold is not None:
         if halvings:
             threshold = halved(threshold, halvings)

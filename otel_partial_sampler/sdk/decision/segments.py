@@ -23,7 +23,7 @@ class SegmentDraws:
         """A new segment's randomness and rounding.
 
         The system's generator would release the interpreter's lock for every item of a long job.
-        Ours is copied by a fork, and uWSGI runs no fork hooks, so we watch the process id.
+        Ours is copied by a fork, and uWSGI runs no fork hooks, so we check the process id.
         """
         if self._seed is None and (pid := os.getpid()) != self._pid:
             self._random, self._pid = Random(), pid
@@ -33,8 +33,8 @@ class SegmentDraws:
 def has_known_threshold(branch: Branch, subtree: Subtree | None, local_trace: LocalTrace) -> bool:
     """Whether a span can be decided anew, as it is in a new segment or under a floor.
 
-    A span that takes a threshold from above needs one that is known whether or not the caller was
-    kept. Other samplers send theirs only when they keep a span, which at probability 1 is always.
+    A span that follows its remote parent needs that parent's threshold, whether it was kept or not.
+    Other samplers send a threshold only when they keep a span, which at probability 1 is always.
     """
     takes_threshold = branch.follows_parent or (
         subtree is not None and subtree.rule is not None and subtree.rule.branch.follows_parent
@@ -48,7 +48,7 @@ def has_known_threshold(branch: Branch, subtree: Subtree | None, local_trace: Lo
 
 
 def may_begin_segment(branch: Branch, subtree: Subtree | None, state: SpanState) -> bool:
-    """A request may also follow a bare sampled flag into a segment: it has no weight to spoil."""
+    """A request whose parent sent only a sampled flag may too, as its weight is unknown anyway."""
     local_trace, remote_parent = state.local_trace, state.local_trace.remote_parent
     if has_known_threshold(branch, subtree, local_trace) or remote_parent is None:
         return True
@@ -62,7 +62,7 @@ def may_begin_segment(branch: Branch, subtree: Subtree | None, state: SpanState)
 def carried_over(
     threshold: Threshold | None, kept: bool, old: LocalTrace, new: LocalTrace
 ) -> tuple[Threshold | None, bool]:
-    """A decision from above a cut: its threshold, and whether the new randomness reaches that."""
+    """A decision from the old segment: its threshold, and whether the new randomness reaches it."""
     if threshold is None:
         threshold = old.remote_threshold
     return threshold, kept if threshold is None else new.randomness >= threshold

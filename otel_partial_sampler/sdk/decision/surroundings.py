@@ -21,8 +21,8 @@ def surroundings_of(
     caller: str | None,
 ) -> Surroundings:
     """Most spans add nothing to their parent's, and share that object."""
-    outer = NO_SURROUNDINGS if parent is None else parent.surroundings
-    _, inherited, baggage = outer
+    of_parent = NO_SURROUNDINGS if parent is None else parent.surroundings
+    _, inherited, baggage = of_parent
     for key, fallback in plan.inherited_keys:
         if (value := attributes.get(key)) is None and fallback:
             value = fallback(attributes, kind)
@@ -32,8 +32,12 @@ def surroundings_of(
     # So a span that has none takes its parent's.
     if plan.reads_baggage and (own := baggage_of(context)) and own != baggage:
         baggage = MappingProxyType(own)
-    if inherited is outer.inherited and baggage is outer.baggage and caller is outer.caller:
-        return outer
+    if (
+        inherited is of_parent.inherited
+        and baggage is of_parent.baggage
+        and caller is of_parent.caller
+    ):
+        return of_parent
     return Surroundings(caller, inherited, baggage)
 
 

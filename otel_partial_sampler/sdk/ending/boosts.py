@@ -1,10 +1,11 @@
-"""Probabilities raised when a span ends, for it and for its local call path or its whole request.
+"""Raises probabilities when a span ends: its own, and those of its ancestors or its request.
 
 A path needs no buffer: the ancestors are still open, and each reads its own boost when it ends.
 A request only notes the boosts that it earns, which apply as its held spans are released.
-A trace is announced as soon as a span earns its boost, since other processes wait only so long.
+A trace is announced as soon as a span earns its boost, since other processes wait only briefly.
 No step looks at the randomness, so each span's threshold is the same whether it is kept or not.
-A path or a request may cross a cut. Each span is then kept or not by its own segment's randomness.
+A path or a request may lie in several segments. Each span is then decided by its own randomness.
+After a change of policy, a span is judged by the boosts that were there at its start.
 """
 
 import os
@@ -54,16 +55,23 @@ def apply_boosts(candidate: BoostCandidate, state: SpanState, span: ReadableSpan
         bit = 1 << candidate.boosts.index(boost)
         candidate.earned |= bit
         candidate.reason = min(reason, candidate.reason or reason, key=_REASONS.index)
-        about = span.name, span.kind, span.attributes, state.surroundings, state.local_trace
-        earned = Earned(boost, bit, *about, selective, each_probability)
+        earned = Earned(
+            boost=boost,
+            bit=bit,
+            name=span.name,
+            kind=span.kind,
+            attributes=span.attributes,
+            surroundings=state.surroundings,
+            local_trace=state.local_trace,
+            selective=selective,
+            each_probability=each_probability,
+        )
         if boost.traces is not None:
             earned = _for_trace(earned, boost.traces, candidate.request)
         if request is not None and boost.keeps_request:
             first = request.earned.setdefault(boost, earned)
-            if each_probability is not None and each_probability > (
-                first.each_probability or 0.0
-            ):  # The rarest outcome decides.
-                request.earned[boost] = earned
+            if (each_probability or 0.0) > (first.each_probability or 0.0):
+                request.earned[boost] = earned  # The rarest outcome decides.
         else:
             _apply_boost(list(_open_path(candidate)), earned, whole_request=False)
 
@@ -174,7 +182,7 @@ def _apply_boost(spans: Collection[BoostCandidate], earned: Earned, whole_reques
 
 
 def _charge(earned: Earned, count: int) -> float:
-    """The boost's probability, for which its limit is charged so many times."""
+    """The boost's probability, for which its limit is charged `count` spans."""
     branch, local_trace = earned.boost.branch, earned.local_trace
     probability = branch.probability(
         earned.name,

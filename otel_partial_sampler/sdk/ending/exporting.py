@@ -35,7 +35,7 @@ def boosted_context(
 def as_exported(
     span: ReadableSpan, context: SpanContext, state: SpanState, own: BoostCandidate | None
 ) -> ReadableSpan:
-    """With this context and its reason, and under its nearest exported ancestor."""
+    """The span with this context and its reason, under its nearest exported ancestor."""
     parent = span.parent
     attributes: dict[str, str | int] = {}
     if state.begins_whole_trace and stayed_whole(state.local_trace):
@@ -67,10 +67,11 @@ def _keeps_real_parent(
     nearest: BoostCandidate | None,
     ancestor: int | None,
 ) -> bool:
-    """For a span whose parent was dropped at its start, and may yet be kept by a boost.
+    """Whether to keep the id of a parent that was dropped at its start, but may yet be boosted.
 
-    Without an exported ancestor, a parent id that may lead nowhere is no worse than none. With one,
-    it would tear the trace if wrong, so the parent must be all but certain to follow.
+    Without an exported ancestor, the id of a missing parent is no worse than none. With one, it
+    would split the trace in a viewer, so the parent must be almost certain to be exported.
+    `nearest` is the candidate of the nearest ancestor that has one.
     """
     remote_parent = state.local_trace.remote_parent
     request = state.candidate and state.candidate.request
@@ -113,7 +114,7 @@ def _restamped(context: SpanContext, caller: str, parent_id: int) -> SpanContext
 
 
 def with_weight(span: ReadableSpan, attribute: str, randomness: Randomness) -> ReadableSpan:
-    """Goes by the exported `th`, so that the two agree whatever a boost has done."""
+    """Adds the weight of the exported `th`, so that the two agree whatever a boost has done."""
     context = span.context
     if not context.trace_flags.sampled:
         return span

@@ -21,7 +21,7 @@ from ..state.spans import SpanState
 
 _MOST_SERVICES = 1000
 _MOST_UNNUMBERED = 100
-"""After so many spans in a row that lag too far, the clock was set back: a new series begins."""
+"""If this many spans in a row lag too far, the clock was set back, and a new series begins."""
 
 
 class _Series:

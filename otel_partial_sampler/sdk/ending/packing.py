@@ -1,8 +1,8 @@
 """Packs a request whose spans were all dropped into one flat list, for as long as it waits.
 
-Nearly all waiting requests are of this kind, and nearly none is ever wanted. As objects, one of
-five spans is 32 things for Python's garbage collector to go through, again and again: that added a
-fifth to a Flask request, and a full collection every few thousand. Packed, it is four.
+Nearly all waiting requests are of this kind, and few are ever announced. A request of five spans
+is 32 objects, which the garbage collector visits again and again. That added a fifth to a Flask
+request, and a full collection every few thousand requests. Packed, it is four objects.
 """
 
 from operator import attrgetter
@@ -20,7 +20,7 @@ _OF_STATE = (
     *("probability", "parent_id", "ancestor", "dropped_ancestors", "excluded_ancestors"),
     *("similar_are_dropped", "floor", "before_floor"),
 )
-"""All that the tracestate of an exported span rests on, apart from its trace and its candidate."""
+"""The fields that an exported span's tracestate needs, besides its LocalTrace and candidate."""
 _of_state = attrgetter(*_OF_STATE)
 _of_candidate = attrgetter("spans_before", "span_id", "judged")
 
@@ -58,12 +58,12 @@ def packed(batch: Batch) -> Packed | None:
         fields += _of_state(state)
         fields += own
     return Packed(
-        request,
-        cast(LocalTrace, local_trace),
-        root.parent,
-        root.context.trace_flags,
-        fields,
-        len(spans),
+        request=request,
+        local_trace=cast(LocalTrace, local_trace),
+        roots_parent=root.parent,
+        flags=root.context.trace_flags,
+        fields=fields,
+        spans=len(spans),
     )
 
 

@@ -4,6 +4,10 @@ Spans that were kept at their start wait too, since the outcome changes their we
 counts spans whether they are kept or not, so none of this depends on the randomness. Whatever cuts
 a wait short, the spans leave with the thresholds that they have earned by then.
 
+After `force_flush`, a request's later spans wait as before. After `shutdown` none wait. In a forked
+child, the later spans of an open request get `keep: path`. If a rule gives the root probability 0,
+each of its children begins a request.
+
 There is no lock, because a finalizer or a signal handler can end a span anywhere in this code.
 A span is claimed by popping it from its queue, which only one thread can do.
 """
@@ -21,6 +25,7 @@ from ..state.candidates import BoostCandidate, Request
 from .boosts import boost_request, settle
 
 EndedSpan = tuple[BoostCandidate, ReadableSpan]
+"""Every held span makes one, so it is a plain pair, which is faster than a named one."""
 
 
 class Batch(NamedTuple):
@@ -40,7 +45,7 @@ class RequestBuffer:
         self._pid = os.getpid()
         self.is_shut_down = False
         self.cut_short = 0
-        """The requests that met a bound, and fell back to the path."""
+        """How many requests grew too large or too old, and fell back to `keep: path`."""
 
     @property
     def holds_spans(self) -> bool:
@@ -53,7 +58,7 @@ class RequestBuffer:
         queues = self._queues
         try:
             oldest = next(iter(queues), None)
-        except RuntimeError:  # Another thread is at work.
+        except RuntimeError:  # Another thread has just changed the dictionary.
             oldest = None
         if oldest is not None:
             if self._size >= MAX_HELD_SPANS:
@@ -67,15 +72,15 @@ class RequestBuffer:
             self._cut_short(request, f"A request has over {MAX_SPANS_PER_REQUEST} spans")
 
         released = []
-        overtaken = queues.get(request) is not queue  # by a release in another thread
-        if request.closed or not candidate.awaits_request or overtaken or self.is_shut_down:
+        was_released = queues.get(request) is not queue  # just now, by another thread
+        if request.closed or not candidate.awaits_request or was_released or self.is_shut_down:
             released.append(self._release(request, queue))
         if oldest is not None and oldest.closed and oldest in queues:
             released.append(self._release(oldest))
         return released
 
     def release_all(self) -> Iterator[Batch]:
-        """A request at a time. Each stays open for the spans that have yet to end."""
+        """Releases one request at a time. Each stays open for the spans that have yet to end."""
         self._forget_after_fork()
         return map(self._release, list(self._queues))
 

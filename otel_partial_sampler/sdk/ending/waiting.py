@@ -1,10 +1,10 @@
 """`keep: trace`: holds an ended request's spans for some seconds, in case their trace is announced.
 
 Spans that were kept at their start wait too, since an announcement changes their weight. They leave
-when the wait is over, when memory is short, when Redis is away, or at a flush. Each then has the
-best threshold that was announced in time, so a missed announcement costs wholeness and no more.
+when the wait is over, when memory is short, when Redis is down, or at a flush. Each then has the
+best threshold announced by then. A missed announcement leaves a trace incomplete, and counts right.
 
-A span's size is reckoned alike whether it was kept or not, so no wait depends on the randomness.
+A span's size is estimated alike whether it was kept or not, so no wait depends on the randomness.
 Requests take no lock here. A batch is claimed by popping it, which only one thread can do.
 """
 
@@ -56,7 +56,7 @@ class TraceBuffer:
         self._sources: tuple[Announcements, ...] = ()
         self.is_shut_down = False
         self.released_early = 0
-        """The spans whose wait was cut short for want of memory."""
+        """The spans whose wait was cut short because memory ran low."""
         self._begin_process()
 
     @property
@@ -89,7 +89,7 @@ class TraceBuffer:
         )
         self._size += size
 
-        # Freeing one request for each that comes keeps the number of objects level. Python then
+        # Freeing one request for each new one keeps the number of objects constant. Python then
         # seldom runs its garbage collector, which would go through all that waits.
         released: list[EndedSpan] = []
         if self._had_room and (oldest := self._oldest()) and oldest.due <= now:
@@ -111,16 +111,16 @@ class TraceBuffer:
         """While the export queue is nearly full, spans stay here, and back pressure sets in."""
         self._forget_after_fork()
         with self._handing_on:
-            is_away = not all(source.is_connected for source in self._sources)
+            is_down = not all(source.is_connected for source in self._sources)
             while oldest := self._oldest():
                 self._had_room = self._has_room()
-                if not (self._had_room and (is_away or _is_due(oldest))):
+                if not (self._had_room and (is_down or _is_due(oldest))):
                     return
                 if claimed := self._pop():
                     self._hand_on(self._settled(claimed.batch))
 
     def release_all(self, deadline: float) -> Iterator[list[EndedSpan]]:
-        """A request at a time, after one more exchange of announcements."""
+        """Releases one request at a time, after one more exchange of announcements."""
         self._forget_after_fork()
         for source in self._sources:
             source.flush(min(deadline - monotonic(), _LONGEST_FLUSH))
@@ -187,7 +187,7 @@ def _is_due(waiting: _Waiting) -> bool:
 
 
 def _may_gain(batch: Batch) -> bool:
-    """Whether an announcement could raise one of the spans, or bring back their caller."""
+    """Whether an announcement could raise one of the spans, or keep their remote parent."""
     for candidate, span in batch.spans:
         state = cast(SpanState, span.context.trace_state)
         if candidate.awaits_announcement and candidate.threshold != 0 and state.threshold != 0:
@@ -200,7 +200,7 @@ def _may_gain(batch: Batch) -> bool:
 
 
 def _size_of(spans: list[EndedSpan]) -> int:
-    """About how many bytes they hold. A prompt or a stack trace can outweigh all the rest."""
+    """About how many bytes they hold. A prompt or a stack trace can be most of that."""
     size = _SPAN_BYTES * len(spans)
     for _, span in spans:
         size += _size_of_attributes(span.attributes)

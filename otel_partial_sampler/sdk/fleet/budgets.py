@@ -9,11 +9,12 @@ Each limit, and each table of keys, is one sorted set:
 
 Redis cannot make a score fade, so later spans are added with a higher weight instead (Cormode's
 "forward decay"): e^(seconds into the epoch / memory). A score over the present weight is then the
-faded count. An epoch lasts 256 memories, which keeps the weight within a float. All times are
-Redis's own, so the hosts' clocks do not matter.
+faded count. `memory` is the time in which a count fades by a factor of e. An epoch lasts 256 times
+that, which keeps the weight within a float. All times are Redis's own, so the hosts' clocks do not
+matter.
 
 A process that finds a new "created" publishes its whole counts again. That covers a new epoch, a
-restart, an eviction, and a set that was deleted because it held nonsense.
+restart, an eviction, and a set that was deleted because it held invalid counts.
 """
 
 from collections.abc import Callable
@@ -63,7 +64,7 @@ class BudgetExchange:
         self._known: WeakKeyDictionary[Published, _LastReading] = WeakKeyDictionary()
         self._offset: float | None = None
         """Redis's time minus our clock's."""
-        self._is_away = False
+        self._is_down = False
         self._updates: list[_Update] = []
         self._asked_at = self._due_at = -inf
 
@@ -78,7 +79,7 @@ class BudgetExchange:
         for part in parts:
             part.update_counts(now)
         self._asked_at = now
-        if self._offset is None or self._is_away:  # Counts are sent only to a server that answers.
+        if self._offset is None or self._is_down:  # Counts are sent only to a server that answers.
             return commands
 
         keys_read = 0
@@ -104,10 +105,8 @@ class BudgetExchange:
             raise
         errors, first = [], 1
         for update in updates:
-            own, first = (
-                replies[first : first + len(update.commands)],
-                first + len(update.commands),
-            )
+            own = replies[first : first + len(update.commands)]
+            first += len(update.commands)
             try:
                 self._note_replies(update, own, clock_jumped)
             except Exception as error:
@@ -120,7 +119,7 @@ class BudgetExchange:
         """The commands count as run. A frozen server runs them later, and would add twice."""
         for update in self._updates:
             update.part.counts.note_published(update.increments, self._asked_at)
-        self._updates, self._is_away, self._due_at = [], True, -inf
+        self._updates, self._is_down, self._due_at = [], True, -inf
         for part in self._budgets.in_use():
             part.note_failure()
 
@@ -145,7 +144,9 @@ class BudgetExchange:
             commands.append(("ZREMRANGEBYRANK", key, 0, -2 * counts.most_keys))
         least, limit = counts.least_count * weight, ("LIMIT", 0, most_keys + 2)
         commands.append(("ZREVRANGEBYSCORE", key, "+inf", least, "WITHSCORES", *limit))
-        return _Update(part, weight, increments, commands, most_keys)
+        return _Update(
+            part=part, weight=weight, increments=increments, commands=commands, most_keys=most_keys
+        )
 
     def _note_time(self, reply: object) -> bool:
         """Returns whether Redis's clock, or ours, has jumped."""
@@ -160,9 +161,9 @@ class BudgetExchange:
         redis_time, old = seconds + microseconds / 1e6, self._offset
         least, most = redis_time - self._clock(), redis_time - self._asked_at
         self._offset = most if old is None else min(max(old, least), most)
-        if old is None or self._is_away:
+        if old is None or self._is_down:
             self._poll_soon()  # The counts have waited for this answer.
-        self._is_away = False
+        self._is_down = False
         return old is not None and abs(self._offset - old) > _CLOCK_JUMP
 
     def _note_replies(self, update: _Update, replies: list[object], clock_jumped: bool) -> None:

@@ -19,7 +19,7 @@ from .exchange import Exchange, ReplyTooLong
 POLL_SECONDS = 0.25
 _LONGEST_RETRY = 5.0
 _QUIET_SECONDS = 300.0
-"""A failure is logged only if there has been none for so long, so a server that flaps logs once."""
+"""A failure is logged only after this long without one, so an unstable server is logged once."""
 
 
 class RedisPoller(Background):
@@ -33,7 +33,7 @@ class RedisPoller(Background):
         self._log = QuietLog()
         self.exchanges: list[Exchange] = []
         self.after_each_poll: list[Callable[[], None]] = []
-        """These run in the poller's thread, also while Redis is away."""
+        """These run in the poller's thread, also while Redis is down."""
         self.is_connected: bool | None = None
         """Whether the latest round trip went well. None before the first."""
         self.reply_was_too_long = False
@@ -49,7 +49,7 @@ class RedisPoller(Background):
         return self.is_connected is not False and self.has_thread()
 
     def flush(self, seconds: float) -> None:
-        """Waits so long at most for one more round trip, unless Redis is known to be away."""
+        """Waits at most this long for one more round trip, unless Redis is known to be down."""
         if self.is_usable and threading.current_thread() not in self._threads.values():
             self._flushes.append(done := threading.Event())
             self.poll_soon()

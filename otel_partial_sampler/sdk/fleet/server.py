@@ -26,7 +26,7 @@ _BAD_URL = (
 
 
 class _BoundedSocket:
-    """Passes for a socket, and fails once a reply is too long or too slow."""
+    """Wraps a socket, and fails once a reply is too long or too slow."""
 
     def __init__(self, socket: Any) -> None:
         self._socket = socket

@@ -21,7 +21,7 @@ _LENGTH = 10_000
 _EXPIRY_SECONDS = 3600
 _BATCH = 500
 """The most entries that one round trip writes, and the most that it reads."""
-_STALE_SECONDS = 60.0  # An announcement that could not be sent for so long is given up.
+_STALE_SECONDS = 60.0  # An announcement that could not be sent for this long is discarded.
 _ADD: Command = "XADD", KEY, "MAXLEN", "~", _LENGTH, "*"
 _OLDEST = b"-"
 
@@ -88,7 +88,7 @@ class AnnouncementStream(Announcements):
         self._skips = False
 
     def failed(self) -> None:
-        """What was being sent is sent again, since hearing it twice changes nothing."""
+        """What was being sent is sent again, since receiving it twice changes nothing."""
         self._skips |= self._poller.reply_was_too_long
 
     def forked(self) -> None:

@@ -99,7 +99,7 @@ class _Block:
         return _START_AS_CURRENT(self.tracer, *self.arguments, self.end_on_exit)(function)
 
     def __del__(self) -> None:
-        """A generator that is dropped inside its block is closed, which ends the SDK's span too."""
+        """A generator that is freed inside its block is closed, which ends the SDK's span too."""
         if self.span is not None:
             self.__exit__(None, None, None)
 

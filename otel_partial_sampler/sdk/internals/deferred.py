@@ -65,7 +65,7 @@ class _BuiltOnFirstRead:
         with span._lock:
             span._built = {**span._built, self._name: value}
             if self._name == "_attributes":
-                span._room = 0
+                span._capacity = 0
 
 
 class DeferredSpan(_Base):  # type: ignore[misc]
@@ -73,8 +73,8 @@ class DeferredSpan(_Base):  # type: ignore[misc]
 
     _plain: dict[str, Any]
     """The attributes until `_attributes` is built. The SDK would have stored each unchanged."""
-    _room: int
-    """How many may be in `_plain`. It is 0 once the span has ended or `_attributes` is built."""
+    _capacity: int
+    """How many fit in `_plain`. It is 0 once the span has ended or `_attributes` is built."""
     _built: Mapping[str, Any] = MappingProxyType({})
     _end_time: int | None = None
     _status = Status()
@@ -120,7 +120,7 @@ class DeferredSpan(_Base):  # type: ignore[misc]
             if longest is None or type(value) is not str or len(value) <= longest:
                 with self._lock:
                     plain = self._plain
-                    if len(plain) < self._room:
+                    if len(plain) < self._capacity:
                         plain.pop(key, None)  # A key that is set again moves to the end.
                         plain[key] = value
                         return
@@ -130,7 +130,7 @@ class DeferredSpan(_Base):  # type: ignore[misc]
         if type(attributes) is dict and _are_plain(given := attributes.copy(), self._limits):
             with self._lock:
                 plain = self._plain
-                if len(plain) + len(given) < self._room:
+                if len(plain) + len(given) < self._capacity:
                     for key in plain.keys() & given.keys():
                         del plain[key]
                     plain.update(given)
@@ -140,7 +140,7 @@ class DeferredSpan(_Base):  # type: ignore[misc]
     def end(self, end_time: int | None = None) -> None:
         """Hands on this span in place of a copy, unless a processor has been added since."""
         with self._lock:
-            self._room = 0
+            self._capacity = 0
             if is_usual := self._end_time is None and self.has_same_processors():
                 self._end_time = _sdk.time_ns() if end_time is None else end_time
                 if "_attributes" in self._built and _END_FREEZES:
@@ -180,10 +180,10 @@ def deferred_span(
     span._instrumentation_scope = tracer._instrumentation_scope
     span._span_processor = tracer.span_processor
     span._limits = limits = tracer._span_limits
-    span._room = maxsize if (most := limits.max_span_attributes) is None else most
+    span._capacity = maxsize if (most := limits.max_span_attributes) is None else most
     if attributes:
         plain = dict(attributes.items())
-        if len(plain) <= span._room and _are_plain(plain, limits):
+        if len(plain) <= span._capacity and _are_plain(plain, limits):
             span._plain = plain
         else:
             span._attributes = _bounded(span, attributes)
@@ -214,7 +214,7 @@ def span_from(
 
 
 def _are_plain(attributes: dict[str, Any], limits: sdk.SpanLimits) -> bool:
-    """False if the SDK may copy, shorten, drop or log one of them."""
+    """False if the SDK may copy, shorten, discard or log one of them."""
     values, longest = attributes.values(), limits.max_span_attribute_length
     return (
         _VALUE_TYPES.issuperset(map(type, values))

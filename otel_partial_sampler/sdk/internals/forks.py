@@ -2,6 +2,9 @@
 
 uWSGI forks its workers from C, so by default no `os.register_at_fork` hook runs in them. They have
 none of the master's threads, and all draw the same numbers from `random`.
+
+We add to uWSGI's `post_fork_hook`. Under `opentelemetry-instrument`, or if something replaces that
+hook later, as importing `uwsgidecorators` does, a fork is noticed only at the worker's first trace.
 """
 
 import os
@@ -41,10 +44,7 @@ def reseed_after_unseen_fork() -> None:
 
 
 def call_in_uwsgi_workers(function: Callable[[], None]) -> None:
-    """Adds to uWSGI's own fork hook, if it is there yet.
-
-    The application may later replace that hook, so the sampler also checks at a first trace.
-    """
+    """Adds to uWSGI's own fork hook, if the `uwsgi` module is there yet."""
     uwsgi: Any = sys.modules.get("uwsgi")
     if not hasattr(uwsgi, "masterpid"):
         return

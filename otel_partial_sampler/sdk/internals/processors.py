@@ -136,6 +136,6 @@ def _queue_of(processor: Any) -> ExportQueue | None:
 
 
 def _is_a(processor: object, exporting_class: str) -> bool:
-    """If its module is not loaded there can be none, and we need not pay for the import."""
+    """If its module is not loaded there can be none, and we need not import it."""
     module = sys.modules.get("opentelemetry.sdk.trace.export")
     return isinstance(processor, getattr(module, exporting_class, ()))

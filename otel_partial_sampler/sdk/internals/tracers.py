@@ -2,7 +2,11 @@
 
 A tracer that defers gets `_start_span` as an attribute of its own. No class of the SDK is changed.
 That function makes the same spans as the SDK's, but a deferred one where the sampler only asks for
-a record. Whatever is out of the ordinary, it leaves to the SDK's.
+a record. It leaves every unusual call to the SDK's.
+
+A span is not deferred if it is its tracer's first dropped one, if it is given SDK 1.46's
+experimental `_type`, or if the provider has a processor other than ours, the batch one and the
+simple one.
 """
 
 import sys
@@ -167,7 +171,7 @@ def _start_span(
 
 @cache
 def _can_defer() -> bool:
-    """An SDK that is patched is not tried, nor one of which a change has been logged already."""
+    """False without a check if the SDK is patched, or if another assumption has failed."""
     if not (nothing_has_failed() and all(map(is_unpatched, _REPLACED))):
         return False
     return holds(_deferring_works, "how a tracer makes a span", "boosts are slower")
@@ -192,7 +196,11 @@ def _deferring_works() -> bool:
     if "meter_provider" in signature(sdk.TracerProvider).parameters:
         options["meter_provider"] = NoOpMeterProvider()
     provider = sdk.TracerProvider(
-        ALWAYS_OFF, Resource.get_empty(), False, None, _FixedIds(), **options
+        ALWAYS_OFF,
+        Resource.get_empty(),
+        shutdown_on_exit=False,
+        id_generator=_FixedIds(),
+        **options,
     )
     tracer: Any = provider.get_tracer("otel_partial_sampler")
     front_if_all_export(tracer.span_processor)

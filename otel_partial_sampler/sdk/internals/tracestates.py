@@ -1,6 +1,6 @@
 """Assumed: all that a TraceState holds is a dict named `_dict`.
 
-Its constructor checks every entry again, and logs and drops the keys that only Level 2 allows.
+Its constructor checks every entry again, and logs and discards the keys that only Level 2 allows.
 """
 
 from collections.abc import Callable, Mapping

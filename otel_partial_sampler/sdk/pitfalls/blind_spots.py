@@ -1,6 +1,6 @@
-"""Logs when a policy rests on something that the sampler cannot see.
+"""Logs when a policy needs what the sampler cannot see, such as an attribute that is set late.
 
-It looks at recorded spans alone, and at the first few thousand, so dropped spans pay nothing. That
+It looks at recorded spans alone, and at the first few thousand, so dropped spans cost no more. That
 is enough: a span with a rare key is the likeliest to be kept. No probability depends on any of it.
 """
 
@@ -24,7 +24,7 @@ from ...policy.running.plan import Plan
 
 _SPANS_TO_CHECK = 10_000  # recorded spans
 _ENOUGH_SPANS = 1000  # that a key decided on, before it is called missing
-_ENOUGH_CASES = 10  # of recorded spans that show the same trouble
+_ENOUGH_CASES = 10  # of recorded spans that show the same problem
 _ENOUGH_FOR_BOOSTS = 5000  # recorded spans. It is higher, since boosts are meant for rare spans.
 _ONLY_ON_FAILURES = r"(error|exception)\..+|db\.response\.status_code"
 
@@ -110,7 +110,13 @@ class BlindSpots:
                 self._note_missing(key)
         for key in self._among(attributes, self._unseen_attributes):
             self._unseen_attributes.pop(key, None)
-        return AsStarted(self, name, list(self._unseen_attributes), relation, surroundings)
+        return AsStarted(
+            blind_spots=self,
+            name=name,
+            lacked=list(self._unseen_attributes),
+            relation=relation,
+            surroundings=surroundings,
+        )
 
     def ended(self, as_started: AsStarted, span: ReadableSpan) -> None:
         if self._reads_names and span.name != as_started.name and self._count_case("renamed"):
@@ -145,6 +151,7 @@ class BlindSpots:
             self._log.warn(_NO_KEY.get(key, _NO_ATTRIBUTE), key)
 
     def _count_case(self, problem: str, key: str = "") -> bool:
+        """Counts one more span with this problem. Returns whether there are enough to warn."""
         self._cases[problem, key] += 1
         return self._cases[problem, key] >= _ENOUGH_CASES
 

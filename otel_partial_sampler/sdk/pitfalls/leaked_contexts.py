@@ -2,11 +2,11 @@
 
 uvicorn, for example, can start a request in the context of an earlier one on its connection. So do
 a token that is never detached, a worker task that was created during a request, and a server that
-runs inside a span. All later requests then join the old trace and share its draw. If a rule dropped
-that span with its descendants, they are all dropped. Instrumentations also make them internal
-spans, which a match on `kind: server` misses, and do not read their callers' headers.
+runs inside a span. All later requests then join the old trace and share its randomness. If a rule
+dropped that span with its descendants, they are all dropped. Instrumentations also make them
+internal spans, which a match on `kind: server` misses, and do not read their headers.
 
-The sampler cannot mend this. The trace id and the kind are settled before it is asked. It knows
+The sampler cannot fix this. The trace id and the kind are settled before it is asked. It knows
 that a span has ended only if the span was recorded, which no probability may depend on. And a job
 that calls its own application looks just the same, where a rule's probability 0 must hold.
 """
@@ -66,7 +66,7 @@ class LeakedContexts:
                 self._warn("Requests", name, has_ended=has_ended, is_excluded=is_excluded)
 
     def check_excluded(self, parent_id: int, name: str, kind: SpanKind | None) -> None:
-        """For a span of a long trace that a rule has dropped along with one above it."""
+        """For a span of a long trace that a rule has dropped along with an ancestor."""
         is_entry = kind is SpanKind.SERVER or kind is SpanKind.CONSUMER
         if self.is_checking and is_entry and self._count("excluded", parent_id) >= _OTHERS:
             self._warn("Requests or messages", name, has_ended=False, is_excluded=True)
@@ -74,7 +74,7 @@ class LeakedContexts:
     def check_recorded(
         self, context: Context | None, parent_id: int, name: str, kind: SpanKind | None
     ) -> None:
-        """For a recorded span of a long trace. Calls to others are never work of their own."""
+        """For a recorded span of a long trace. Client and producer spans begin no new work."""
         if not self.is_checking or kind is SpanKind.CLIENT or kind is SpanKind.PRODUCER:
             return
         has_ended = _has_ended(context)

@@ -2,7 +2,7 @@
 
 A new process keeps its first few spans, whatever the limit. So `20/min` keeps every job of a worker
 that forks for each one, as RQ and socketserver's ForkingMixIn do, and Celery with
---max-tasks-per-child. `shared` is the cure. It is not applied unasked, since it would turn the
+--max-tasks-per-child. `shared` fixes that. It is not applied unasked, since it would turn the
 limit of each of a server's workers into one for them all.
 
 Forked processes note their id and the time in a page of memory that they all inherit. That covers
@@ -61,7 +61,7 @@ class ShortLivedProcesses:
             plan.log.warn(_MESSAGE, f"This process's parent has started {NUMBER_THAT_WARNS}")
 
     def _note_fork(self, plan: Plan, free_seconds: float) -> None:
-        """Warns if the ended processes were given more at their start than time has granted."""
+        """Warns if the first spans of the ended processes alone have exceeded the limit."""
         page, now = self._page, time.monotonic()
         if page is None or page[_HAS_WARNED]:
             return

@@ -1,6 +1,6 @@
 """Logs environment variables that were meant for this package, and that nothing reads.
 
-OTEL_PARTIAL_POLICY, for example, would leave the policy at 100/s without a word. A name is judged
+OTEL_PARTIAL_POLICY, for example, would leave the policy at 100/s unnoticed. A name is judged
 by its words, so it may have one too few, one too many, or one misspelt. Values are never logged,
 since they may hold a password.
 """
@@ -60,6 +60,6 @@ def variable_meant_by(name: str) -> str | None:
 def _corrected(word: str) -> str:
     if (word := _SYNONYMS.get(word, word)) in _WORDS:
         return word
-    from difflib import get_close_matches  # Many services have no other word to pay for it.
+    from difflib import get_close_matches  # Most services never need this import.
 
     return next(iter(get_close_matches(word, _WORDS, n=1, cutoff=0.75)), word)

@@ -1,1 +1,1 @@
-"""Estimates assume one fresh, uniform randomness for each trace. This package sees to that."""
+"""Estimates assume one fresh, uniform randomness for each trace. This package checks that."""

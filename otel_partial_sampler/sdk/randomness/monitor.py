@@ -1,12 +1,12 @@
-"""Notices when requests do not each bring a fresh, uniform randomness, and cures what it can.
+"""Notices when requests do not each bring a fresh, uniform randomness, and corrects what it can.
 
-    what happens                              cure
+    what happens                              correction
     this process repeats its trace ids,       each new trace draws an `rv`
       or they are not uniform
     callers' trace ids are not uniform        `rv` is a hash of the whole id, so services agree
     one trace or `rv` comes as many requests  after `split_after` spans, each begins a segment
 
-What is left is told to the reader of the spans, by the fields of `wire/draws.py`.
+What cannot be corrected is reported to the estimator, in the fields of `wire/draws.py`.
 """
 
 from hashlib import blake2b
@@ -27,12 +27,14 @@ _OWN_IDS = 256
 _GIVEN_VALUES = 2048
 _MOST_SHARED = 256
 _RUNNING_REQUESTS = 8
-"""Of one randomness, so many of the latest requests may still be starting spans."""
+"""This many of the latest requests with one randomness may still be starting spans."""
 _SIGN_SECONDS = 300.0
-"""A crowd may be dropped whole, so the spans that are exported this long after it tell of it."""
+"""All the affected requests may be dropped, so other spans report a problem for this long."""
 
 
 class Request(Protocol):
+    """The fields of a `LocalTrace` that are read here."""
+
     trace_id: int
     spans_started: int
     spans_dropped: int
@@ -57,7 +59,7 @@ class RandomnessMonitor:
         """From callers, and from an `rv` that the application gave to a root."""
         self.distrusts_own_ids = self.distrusts_given_ids = False
         self.has_noticed = False
-        """Until it has, exported spans need not ask for `crowd` and `ids`."""
+        """Whether any problem was seen. Until then, `crowd` and `ids` have nothing to report."""
         self._clock, self._log = clock, log
         self._shared: dict[Randomness, _Shared] = {}
         self._crowd, self._crowd_until = 0, -inf
@@ -79,7 +81,7 @@ class RandomnessMonitor:
 
     def review_given(self) -> None:
         if not self.given.review():
-            if self.distrusts_given_ids:  # so these are values that no hash replaces
+            if self.distrusts_given_ids:  # Ids are hashed already, so callers chose these values.
                 self._skewed_until = self._clock() + _SIGN_SECONDS
                 self._log.warn(
                     "The rv or the trace ids by which callers have sampled are not random, so "
@@ -128,7 +130,7 @@ class RandomnessMonitor:
 
     @property
     def crowd(self) -> int:
-        """The most requests that lately lost spans to one randomness, or 0 if that was few."""
+        """The most requests that lately shared a randomness that dropped spans. 0 if under 64."""
         if self._crowd and self._clock() > self._crowd_until:
             self._crowd = 0
         return self._crowd

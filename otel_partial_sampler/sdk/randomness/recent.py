@@ -10,7 +10,7 @@ from ...wire.threshold import Randomness
 from .uniformity import Uniformity
 
 _FIRST_VALUES = 256
-"""So many are all tested, a few at a time, since a process with bad ids has them from its start."""
+"""The first values are all tested, 16 at a time, since bad ids are mostly bad from the start."""
 _FIRST_STEP = 16
 _LATER_SHARE = 8
 _LATER_STEP = 256
@@ -24,9 +24,9 @@ class RecentRandomness:
 
     def __init__(self, capacity: int) -> None:
         self.requests: dict[Randomness, int] = {}
-        """By randomness. The sampler counts here itself, since a call would cost it 1%."""
+        """How many came with each value. The sampler counts here itself: a call would add 1%."""
         self.review_at = _FIRST_STEP
-        """When `requests` has so many entries, `review` is due."""
+        """When `requests` has this many entries, `review` is due."""
         self._capacity, self._reviewed, self._uniformity = capacity, 0, Uniformity()
         self._untested: list[Randomness] = []
 

@@ -12,7 +12,7 @@ from ...wire.threshold import THRESHOLDS, Randomness, is_implausible
 
 _EXPONENTS = range(1, 13)
 _MOST_VALUES = 1 << 16
-"""The test then starts afresh, so that a long clean past cannot hide a change."""
+"""After this many the test starts afresh, so that earlier good values cannot hide a change."""
 
 
 class Uniformity:

@@ -1,7 +1,7 @@
 """Announcements: the traces that have earned a `keep: trace` boost, here or elsewhere.
 
 An announcement is a trace id and the boost's threshold. Anyone who can write to Redis can make one,
-so it is remembered in bounded memory, and raises only so many spans of its trace in each process.
+so it is remembered in bounded memory, and raises a bounded number of spans in each process.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ from ...wire.threshold import NEVER, Threshold
 
 DEFAULT_WAITING_BYTES = 64_000_000
 _GENERATION = 16_384
-"""The latest so many traces are always remembered, and at most twice as many, in about 6 MB."""
+"""At least this many recent traces are remembered, and at most twice as many, in about 6 MB."""
 
 
 class Buffer(Protocol):
@@ -34,7 +34,7 @@ class _Announced:
 
 
 class Announcements(ABC):
-    """What one process has heard. A subclass carries its own announcements to the others."""
+    """The announcements that one process knows of. A subclass sends its own to the others."""
 
     def __init__(self, max_waiting_bytes: int = DEFAULT_WAITING_BYTES) -> None:
         self.max_waiting_bytes = max_waiting_bytes
@@ -50,21 +50,21 @@ class Announcements(ABC):
 
     @abstractmethod
     def announce(self, trace_id: int, threshold: Threshold, can_keep_spans: bool) -> None:
-        """Must not wait. One that can keep no span, at its trace's randomness, need not be sent."""
+        """Must not block. If `can_keep_spans` is false, the announcement need not be sent."""
 
     @abstractmethod
     def flush(self, seconds: float) -> None:
-        """Sends and receives what is outstanding, waiting so long at most."""
+        """Sends and receives what is outstanding, waiting at most this long."""
 
     def hear(self, trace_id: int, threshold: Threshold) -> bool:
-        """Returns whether this is the best announcement of its trace so far."""
+        """Remembers an announcement. Returns whether it is its trace's lowest threshold so far."""
         known = self._recent.get(trace_id) or self._older.get(trace_id)
         if known is not None and known.threshold <= threshold:
             return False
         if len(self._recent) >= _GENERATION:
             self._older, self._recent = self._recent, {}
         # The count of spans starts afresh, since a worse announcement is sent only at some values
-        # of the randomness, and must leave no mark on a better one.
+        # of the randomness, and so must not affect what a better one keeps.
         self._recent[trace_id] = _Announced(threshold)
         return True
 
@@ -72,7 +72,7 @@ class Announcements(ABC):
         return trace_id in self._recent or trace_id in self._older
 
     def threshold_for(self, trace_id: int, spans: int) -> Threshold:
-        """The best announced for so many more spans of a trace, or NEVER."""
+        """The trace's lowest announced threshold, or NEVER. Counts `spans` against its bound."""
         known = self._recent.get(trace_id) or self._older.get(trace_id)
         if known is None or known.spans_left <= 0:
             return NEVER

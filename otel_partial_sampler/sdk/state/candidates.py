@@ -34,7 +34,7 @@ class Earned(NamedTuple):
 
     boost: ReadyBoost
     bit: int
-    """The boost's, in a candidate's `earned` and `charged`."""
+    """Stands for the boost in a candidate's `earned` and `charged`."""
     name: str
     kind: SpanKind
     attributes: Attributes | None
@@ -43,9 +43,9 @@ class Earned(NamedTuple):
     selective: bool
     """Other spans with the same status and duration may not earn it."""
     each_probability: float | None
-    """Under `unusual`, what `each` gave the span's outcome."""
+    """Under `unusual`, the probability that `each` gave the span's outcome."""
     probability: float | None = None
-    """Under `keep: trace` it is known at once. Other limits count the spans that are raised."""
+    """Set at once under `keep: trace`. Otherwise it depends on how many spans are raised."""
 
 
 class Request:
@@ -53,10 +53,10 @@ class Request:
 
     spans_ended = 0
     closed = False
-    """Its root has ended or it has met a bound. From then on a boost keeps only the path."""
+    """Its root has ended, or it is too large or too old. A boost then keeps only the path."""
 
     announced = NEVER
-    """The best threshold at which the fleet is known to have been told of its trace."""
+    """The lowest threshold that is known to have been announced for its trace."""
 
     def __init__(self, plan: Plan, announcements: Announcements | None) -> None:
         self.earned: dict[ReadyBoost, Earned] = {}
@@ -65,7 +65,7 @@ class Request:
 
 
 class BoostCandidate:
-    """A span that a boost may yet keep. `parent` is the nearest such span above it."""
+    """A span that a boost may yet keep. `parent` is its nearest ancestor of that kind."""
 
     boosts: Sequence[ReadyBoost]
     parent: "BoostCandidate | None"
@@ -76,9 +76,10 @@ class BoostCandidate:
     ancestor: int | None
     dropped_ancestors: int
     counted_as_dropped: bool
+    """Whether it is in `spans_dropped`, from which a boost that keeps it must take it again."""
     span_id: int | None = None
     threshold = NEVER
-    """The best boost so far, the span's own or another's."""
+    """That of the best boost so far, whether this span earned it or another did."""
     selective = False
     """Other spans with this one's status and duration may get no such boost."""
     earned = 0

@@ -1,7 +1,8 @@
 """Halves probabilities as an export queue fills, before it would discard spans uncounted.
 
-The depth reflects earlier decisions. So it is read at intervals, and only as a trace enters the
-process: the spans that a local trace exports cannot steer their own probabilities.
+The queue's length depends on earlier decisions. So it is read at intervals, and only as a trace
+enters the process: the spans that a local trace exports cannot change their own probabilities.
+Each segment reads the pressure anew. An endless trace that is not split keeps its first reading.
 """
 
 from math import ceil
@@ -15,8 +16,8 @@ from ..internals import ExportQueue, export_queues
 _INTERVAL = 0.025
 _READINGS_PER_QUEUEFUL = 64  # for traces that come faster than the interval, or a stalled clock
 _HALVINGS_WHEN_FULL = 12
-# Halvings given back each second. A batch leaves the queue all at once, and following that
-# sawtooth at full speed would swing the weights, and so widen every interval.
+# How many halvings are undone each second. A batch leaves the queue all at once. If probabilities
+# rose just as fast, weights would vary widely, and that would widen every interval.
 _RECOVERY_WHEN_BUSY, _RECOVERY_WHEN_EMPTY = 1, 8
 
 
@@ -61,6 +62,6 @@ class BackPressure:
 
 def _fullness(queue: ExportQueue) -> float:
     """-1 when empty, 0 where pressure begins, and 1 when full."""
-    harmless = max(queue.capacity // 2, queue.batch_size)  # a queue must fill a batch to be woken
+    harmless = max(queue.capacity // 2, queue.batch_size)  # The exporter waits for a batch.
     excess = len(queue.spans) - harmless
     return excess / (queue.capacity - harmless) if excess > 0 else excess / harmless

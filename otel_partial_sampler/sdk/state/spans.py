@@ -25,30 +25,31 @@ from .candidates import BoostCandidate
 from .pressure import BackPressure
 
 FOLLOWS = -1.0
+"""In place of a probability, for a span that takes its threshold from an ancestor."""
 
 
 class LocalTrace:
-    """A span with no local parent, and all under it in this process. `LocalTraces` fills it in."""
+    """A span with no local parent, and its descendants in this process. See `LocalTraces.begin`."""
 
     policy: Policy
-    """As it was when this began. It says how the spans here are exported."""
+    """The policy in force when the top span started. It says how these spans are exported."""
     trace_id: int
     parent_id: int
     """The parent of the span at the top, which no other span here has."""
     relation: Parent
     """Whether that parent is remote, local, or none."""
     remote_parent: "SpanState | None"
-    """Stands in for that parent, if there is one and it is trusted."""
+    """Stands in for that parent, if it is trusted. It may also be another sampler's local span."""
     remote_threshold: Threshold | None
-    """From `pts`, which unlike `th` says the same whether the caller was kept or not."""
+    """That parent's threshold from `pts`, which unlike `th` is there even if it was dropped."""
     stamp: str
-    """The caller's, as it came. Checking it here would add a tenth to a request's decisions."""
+    """The caller's stamp, unchecked. Checking it at once would add a tenth to the decisions."""
     spans_started: int
     spans_dropped: int
-    """Those whose probability was not 0. It includes the later segments' spans."""
+    """It leaves out spans of probability 0, and includes those of later segments."""
     randomness: Randomness
     rounding: float
-    """The draw by which `mixed` rounds a probability to a power of 1/2. Each halving doubles it."""
+    """The random number in (1, 2] by which `mixed` rounds probabilities. A halving doubles it."""
     halvings: int
     """How often back pressure halves the probability of every span here."""
     least_kept: float
@@ -61,7 +62,7 @@ class LocalTrace:
     cached_entries: tuple[object, dict[str, str]] | None
     """Most kept spans under kept parents share their entries, so the latest are remembered."""
     earlier_ancestry: EarlierAncestry | None
-    """In a later segment, where a viewer hangs the spans that have no kept ancestor within it."""
+    """Only in a later segment: the parent to export for spans with no kept ancestor in it."""
 
     __slots__ = (
         "cached_entries",
@@ -99,12 +100,9 @@ class LocalTrace:
         return hash_in(self.stamp, parent_id) if self.stamp else None
 
     def is_remote(self, ancestor: int | None) -> bool:
-        """Whether a caller named this ancestor."""
-        named = (
-            each.ancestor
-            for each in (self.remote_parent, self.earlier_ancestry)
-            if each is not None
-        )
+        """Whether this ancestor is known from a header, and so lies in another process."""
+        sources = self.remote_parent, self.earlier_ancestry
+        named = (each.ancestor for each in sources if each is not None)
         return self.relation == "remote" and ancestor in (self.parent_id, *named)
 
     def signs(self, *, begins_segment: bool) -> str:
@@ -131,7 +129,7 @@ class CutRequest(LocalTrace):
 
 
 class Segment(LocalTrace):
-    """The spans under a cut. It refers only to the first segment, so the others can be freed."""
+    """A later segment of a long trace. It refers only to the first, so others can be freed."""
 
     __slots__ = ("first",)
 
@@ -159,7 +157,10 @@ class Subtree(NamedTuple):
 
 
 class SpanState(LazyTraceState, DropResult):
-    """It is also the SamplingResult of a dropped span. A second object would cost a tenth more."""
+    """The decision on one span.
+
+    It is also the SamplingResult of a dropped span, since a second object would cost a tenth more.
+    """
 
     local_trace: LocalTrace
     probability: float
@@ -167,7 +168,7 @@ class SpanState(LazyTraceState, DropResult):
     followed_threshold: Threshold | None
     kept: bool
     parent_id: int
-    """Whose child this was made for. Another sampler may hand it on to other spans."""
+    """The span's parent. Another sampler may give this same object to spans with other parents."""
     ancestor: int | None
     """The nearest ancestor that was kept at its start, which may be the parent."""
     dropped_ancestors: int
@@ -176,14 +177,14 @@ class SpanState(LazyTraceState, DropResult):
     """How many of those have probability 0."""
     subtree: Subtree | None
     service_hash: str | None
-    """That of the span's service. Two services in one process may share a LocalTrace."""
+    """Of the service's name. Two services in one process may share a LocalTrace."""
     candidate: BoostCandidate | None = None
-    """The span's own or, if no boost could need the span, the nearest above it."""
+    """The span's own or, if no boost could need the span, that of its nearest ancestor with one."""
     surroundings = NO_SURROUNDINGS
     as_started: AsStarted | None = None
-    """Of a recorded span, while the sampler looks for what its policy cannot see."""
-    is_passed_over = False
-    """A rule dropped it alone, or a floor raised it: its children follow `parent_to_follow`."""
+    """Set on recorded spans for as long as `BlindSpots` checks them."""
+    has_parent_to_follow = False
+    """A rule dropped it alone, or a floor raised it, so its children follow `parent_to_follow`."""
     parent_to_follow: "SpanState | None" = None
     similar_are_dropped = False
     """Spans like it are dropped, though it took probability 1 from its parent or its floor."""
@@ -194,7 +195,7 @@ class SpanState(LazyTraceState, DropResult):
     begins_whole_trace = False
     """The span is the entry, and its trace's randomness reaches the floor."""
     prospect = Prospect.NONE
-    """On the stand-in for a dropped caller, what its header said."""
+    """On the stand-in for a dropped remote parent: whether a boost may yet keep that."""
     serial: Serial | None = None
     """Given as the span is exported."""
 
@@ -226,7 +227,7 @@ class SpanState(LazyTraceState, DropResult):
 
     @property
     def is_excluded(self) -> bool:
-        """Whether a rule has dropped this span, or one above it, with all its descendants."""
+        """Whether a rule has dropped this span, or an ancestor, with all its descendants."""
         return self.subtree is not None and self.subtree.threshold == NEVER
 
     def follow(self, threshold: Threshold | None, kept: bool) -> None:
@@ -241,7 +242,7 @@ class SpanState(LazyTraceState, DropResult):
         return earlier.ancestor, earlier.dropped_ancestors + self.dropped_ancestors
 
     def floor_to_send(self) -> Threshold | None:
-        """As a threshold. A policy without `whole` passes on its caller's, and heeds none."""
+        """A policy without `whole` applies no floor, but still passes on its caller's."""
         floor, remote_parent = self.floor, self.local_trace.remote_parent
         if floor is None and remote_parent is not None:
             floor = remote_parent.floor
