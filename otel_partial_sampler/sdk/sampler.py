@@ -60,18 +60,13 @@ class PartialSampler(PlanSampler):
         self._service, self._seeks_service = service, service is None
         self._wants_processor = False
         self._watcher: Watcher | None = None
-        self._poller = (
-            poller_from_variable() if redis is None else RedisPoller(redis) if redis else None
-        )
-        self._stream = (
-            AnnouncementStream(self._poller, max_waiting_bytes()) if self._poller else None
-        )
+        poller = poller_from_variable() if redis is None else RedisPoller(redis) if redis else None
+        self._poller = poller
+        self._stream = AnnouncementStream(poller, max_waiting_bytes()) if poller else None
         self._announcements = self._stream
         self._policy = Policy(limit=DEFAULT_LIMIT)
         log = QuietLog()
-        self._budgets = (
-            _fleet_budgets(self._poller, clock, log) if self._poller else Budgets(clock, log)
-        )
+        self._budgets = _fleet_budgets(poller, clock, log) if poller else Budgets(clock, log)
         super().__init__(Plan(self._policy, self._budgets, log, service), seed)
         self.update(policy)
         metrics.observe(self, meter_provider)

@@ -29,7 +29,9 @@ def boosted_context(
     pts = state.exported_pts(start_threshold, candidate)
     flags = TraceFlags(context.trace_flags | TraceFlags.SAMPLED)
     entries = trace_state_of(state.entries_with(boost, pts))
-    return SpanContext(context.trace_id, context.span_id, False, flags, entries)
+    return SpanContext(
+        context.trace_id, context.span_id, is_remote=False, trace_flags=flags, trace_state=entries
+    )
 
 
 def as_exported(
@@ -110,7 +112,13 @@ def _restamped(context: SpanContext, caller: str, parent_id: int) -> SpanContext
     entries = dict(entries_of(context.trace_state))
     entries["pts"] = stamped(entries["pts"], caller, parent_id)
     state = trace_state_of(entries)
-    return SpanContext(context.trace_id, context.span_id, False, context.trace_flags, state)
+    return SpanContext(
+        context.trace_id,
+        context.span_id,
+        is_remote=False,
+        trace_flags=context.trace_flags,
+        trace_state=state,
+    )
 
 
 def with_weight(span: ReadableSpan, attribute: str, randomness: Randomness) -> ReadableSpan:

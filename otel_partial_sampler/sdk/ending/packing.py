@@ -82,13 +82,22 @@ def unpacked(pack: Packed) -> Batch:
         parent = contexts.get(state.parent_id)
         parents_state = cast(SpanState, parent.trace_state) if parent else None
         make_candidate(
-            request.plan, state, parents_state, None, state.relation, request.announcements
+            request.plan,
+            state,
+            parents_state,
+            kind=None,
+            relation=state.relation,
+            announcements=request.announcements,
         )
         candidate = cast(BoostCandidate, state.candidate)
         candidate.span_id, candidate.judged, candidate.request = span_id, judged, request
         candidate.ended = candidate.awaits_announcement = True
         context = contexts[span_id] = SpanContext(
-            local_trace.trace_id, span_id, False, pack.flags, state
+            local_trace.trace_id,
+            span_id,
+            is_remote=False,
+            trace_flags=pack.flags,
+            trace_state=state,
         )
         spans.append(
             (candidate, span_from(rest[len(_OF_STATE) :], context, parent or pack.roots_parent))
