@@ -23,10 +23,9 @@ def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool
         # A power of 1/2 means the same in every process, whatever its rounding.
         rounding = local_trace.rounding / 2**local_trace.halvings
         floor = state.floor = probability_of(mixed(floors.for_entry(name), rounding))
-        floors.branch.count(floor >= local_trace.least_kept)
-        state.begins_whole_trace = floor >= local_trace.least_kept and not _has_dropped_ancestors(
-            state
-        )
+        is_reached = floor >= local_trace.least_kept
+        floors.branch.count(is_reached)
+        state.begins_whole_trace = is_reached and not _has_dropped_ancestors(state)
     if not floor or floor <= state.probability:
         return
 
@@ -51,9 +50,9 @@ def apply_floor(floors: Floors, state: SpanState, name: str, has_followers: bool
 
 def stayed_whole(local_trace: LocalTrace) -> bool:
     """Whether the floor held for all spans here so far, as it may not under a limit."""
-    return not local_trace.spans_dropped and local_trace.spans_started <= (
-        floor_spans(local_trace.policy) or inf
-    )
+    if local_trace.spans_dropped:
+        return False
+    return local_trace.spans_started <= (floor_spans(local_trace.policy) or inf)
 
 
 def _has_dropped_ancestors(state: SpanState) -> bool:

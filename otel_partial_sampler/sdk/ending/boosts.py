@@ -114,9 +114,8 @@ def boost_announced(request: Request, waiting: Sequence[BoostCandidate]) -> None
                 probability = branch.limit.admit(probability, spans=len(spans))
             branch.latest = probability
             for each in spans:
-                branch.count(
-                    each.local_trace.randomness >= _raise_to(each, probability, selective=True)
-                )
+                raised = _raise_to(each, probability, selective=True)
+                branch.count(each.local_trace.randomness >= raised)
     settle(it for it in waiting if it.threshold != NEVER)
 
 
@@ -124,11 +123,8 @@ def settle(ended: Iterable[BoostCandidate]) -> None:
     """From here on, these spans' thresholds are final, unless they wait for an announcement."""
     for candidate in ended:
         candidate.awaits_request = False
-        is_boosted = (
-            not candidate.awaits_announcement
-            and candidate.local_trace.randomness >= candidate.threshold
-        )
-        if is_boosted and candidate.counted_as_dropped:
+        is_kept = candidate.local_trace.randomness >= candidate.threshold
+        if is_kept and candidate.counted_as_dropped and not candidate.awaits_announcement:
             candidate.local_trace.spans_dropped -= 1
 
 

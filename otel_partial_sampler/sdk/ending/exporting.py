@@ -20,9 +20,8 @@ def boosted_context(
 ) -> SpanContext:
     """The context to export. It is unchanged unless the boost raised the span's probability."""
     start_threshold, boost = state.threshold, candidate.threshold
-    if state.local_trace.randomness < boost or (
-        state.kept and (start_threshold is None or start_threshold <= boost)
-    ):
+    needs_no_boost = state.kept and (start_threshold is None or start_threshold <= boost)
+    if needs_no_boost or state.local_trace.randomness < boost:
         return context
     if not state.kept and start_threshold != NEVER and start_threshold not in EXPONENTS:
         start_threshold = None  # A reader takes `t` beside `b` to mean "kept at the start".

@@ -193,9 +193,8 @@ def _may_gain(batch: Batch) -> bool:
         if candidate.awaits_announcement and candidate.threshold != 0 and state.threshold != 0:
             return True
     local_trace = state.local_trace
-    parent_may_be_dropped = local_trace.remote_parent is not None and bool(
-        local_trace.remote_threshold
-    )
+    has_remote_parent = local_trace.remote_parent is not None
+    parent_may_be_dropped = has_remote_parent and bool(local_trace.remote_threshold)
     return candidate.awaits_announcement and parent_may_be_dropped and batch.request.announced != 0
 
 

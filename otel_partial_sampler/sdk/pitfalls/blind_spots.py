@@ -169,15 +169,11 @@ def _without_attributes(boost: ReadyBoost, match: Match, key: str) -> ReadyBoost
 
 
 def _would_earn(boost: ReadyBoost, as_started: AsStarted, span: ReadableSpan) -> bool:
-    about = (
-        span.name,
-        span.kind,
-        span.attributes or {},
-        as_started.relation,
-        as_started.surroundings,
+    if boost.matcher is None or boost.status not in (None, span.status.status_code):
+        return False
+    return boost.matcher.matches(
+        span.name, span.kind, span.attributes or {}, as_started.relation, as_started.surroundings
     )
-    has_status = boost.status in (None, span.status.status_code)
-    return has_status and boost.matcher is not None and boost.matcher.matches(*about)
 
 
 def _reads_names(branch: Branch) -> bool:
