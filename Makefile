@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 NODE_PEER := $(if $(shell command -v npm),tests/peers/node/node_modules)
 
-.PHONY: demo demo-fleet demo-loop sample-data picture test test-fleet test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
+.PHONY: demo demo-fleet demo-loop sample-data picture test test-large test-fleet test-peers test-recipes test-instrumentations lint test-sampler benchmarks clean
 
 demo: $(VENV)/demo.installed
 	@$(BIN)/python examples/demo.py
@@ -24,9 +24,15 @@ sample-data: $(VENV)/demo.installed
 picture: $(VENV)/test.installed
 	@$(BIN)/python examples/report_picture.py
 
-# Tests that need Node.js, Java, Chromium or TRACE_CORPUS skip, with the reason, without them.
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+# Tests that need Node.js or Chromium skip, with the reason, without them.
 test: $(VENV)/test.installed $(NODE_PEER)
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST) -m "not large"
+
+# Tests on the public trace files, which need TRACE_CORPUS, and on Spark, which need Java.
+test-large: $(VENV)/test.installed
+	$(PYTEST) -m large
 
 # Tests against a real Redis or Valkey server, which must be installed.
 test-fleet: $(VENV)/test.installed

@@ -23,6 +23,13 @@ def corpus():
     return Path(folder).resolve()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "corpus" in item.fixturenames or "spark" in item.fixturenames:
+            item.add_marker("large")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """CI has every peer and file, so a skip there is a check that has quietly stopped."""

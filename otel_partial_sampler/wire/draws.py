@@ -1,4 +1,4 @@
-"""The fields of `pts` that say where a trace did not have one fresh, uniform randomness to itself.
+"""The fields of `pts` that say where one fresh, uniform randomness did not alone decide on a trace.
 
     sa 1*9 DIGIT   beside `sg:2`: the policy's `split_after`, if it is not 256
     ac 1, 2        beside `sg:2`: the request was cut as it arrived, so its real parent is
@@ -8,9 +8,10 @@
                    and had spans dropped by it
     id 1, 2        1: the process drew `rv`, since its trace ids repeat or are not random
                    2: the randomness that callers lately sent is not uniform, and was used
+    fc 1           it followed the sampled flag, which came cleared on other kept callers' requests
 
 They go on the top span of a request or a segment. `rq` and `cr` are rounded down to a power of 2.
-Like `dr`, those two and `id` are evidence for warnings, and never part of an estimate.
+Like `dr`, those two, `id` and `fc` are evidence for warnings, and never part of an estimate.
 """
 
 import re
@@ -20,8 +21,9 @@ from typing import NamedTuple
 USUAL_SPLIT_AFTER = 256
 FEWEST_REQUESTS = 4
 FEWEST_IN_CROWD = 64
+CLEARED_FLAGS = ";fc:1"
 
-_FIELD = r";(sa|ac|rq|cr|id):([0-9]{1,9})(?=;|$)"
+_FIELD = r";(sa|ac|rq|cr|id|fc):([0-9]{1,9})(?=;|$)"
 _MOST = 1 << 29
 
 
@@ -47,6 +49,7 @@ class DrawSigns(NamedTuple):
     requests: int = 0
     crowd: int = 0
     ids: int = Ids.TRUSTED
+    cleared_flags: bool = False
 
 
 NO_SIGNS = DrawSigns()
@@ -76,6 +79,7 @@ def parse_signs(pts: str) -> DrawSigns:
         requests=fields.get("rq", 0),
         crowd=fields.get("cr", 0),
         ids=fields.get("id", 0),
+        cleared_flags="fc" in fields,
     )
 
 

@@ -7,7 +7,7 @@ from opentelemetry.trace import SpanKind
 
 from otel_partial_sampler.analysis import estimate
 from tests.support.jobs import export
-from tests.support.sdk import Service, caller, headers_of, is_kept
+from tests.support.sdk import Service, caller, entries, headers_of, is_kept
 
 PATTERNS = 8
 HOP = "through a proxy or a platform"
@@ -56,25 +56,32 @@ def through_a_platform(path, web_policy, api_policy, flags):
         ("1/2,write_archived=true", "parent"),
     ],
 )
-def test_a_platform_with_a_span_and_a_flag_of_its_own(tmp_path, web, api, flags):
+def test_a_platform_with_a_span_and_a_flag_of_its_own(tmp_path, caplog, web, api, flags):
     path = through_a_platform(tmp_path / "spans.jsonl", web, api, flags)
     result = estimate("spans", path, by="service")
-    assert [row.estimate for row in result.rows] == [PATTERNS * len(flags)] * 2
-    assert result.warnings == []
+    if api == "parent" and flags[0]:
+        assert ["a policy without 'parent'" in warning for warning in result.warnings] == [True]
+        assert all(row.low < row.high for row in result.rows if row.group["service"] == "api")
+        assert ["clears the sampled flag" in line for line in caplog.messages] == [True]
+    else:
+        assert [row.estimate for row in result.rows] == [PATTERNS * len(flags)] * 2
+        assert (result.warnings, caplog.messages) == ([], [])
     assert any(HOP in warning for warning in estimate("calls", path).warnings)
 
 
 @pytest.mark.parametrize(
-    ("tracestate", "kept"),
+    ("dropped", "kept", "is_noticed"),
     [
-        ("ot=th:c", True),  # from another consistent sampler
-        ("ot=th:f", False),  # which the randomness does not reach
-        ("pts=r:3;p:2", False),  # a sampler in between dropped its span, and erased `th`
-        ("ot=r:3;th:c,pts=r:3;p:2", False),  # an archived one did, and erased `p`
+        ("ot=th:c", "ot=th:c", True),  # behind another consistent sampler
+        ("ot=th:8", "ot=th:c", False),  # JavaScript's sampler leaves `th` on a span that it drops
+        ("ot=th:8,pts=r:3;p:1", "ot=th:c,pts=r:3;p:1", False),
+        ("pts=r:3;p:2", "ot=th:c,pts=r:3;p:2", False),  # others erase it
     ],
 )
-def test_parent_goes_by_a_threshold_that_came_with_a_cleared_flag(tracestate, kept):
-    assert is_kept(Service("parent").start(parent=caller(tracestate, sampled=False))) == kept
+def test_only_a_threshold_that_comes_with_and_without_the_flag_is_a_sign(dropped, kept, is_noticed):
+    service = Service("parent")
+    assert not is_kept(service.start(parent=caller(dropped, sampled=False)))
+    assert (";fc:1" in entries(service.start(parent=caller(kept)))["pts"]) == is_noticed
 
 
 def test_a_missing_service_is_not_taken_for_a_platform(tmp_path):

@@ -159,6 +159,8 @@ def ask(question, path):
         assert main(["estimate", measure, str(path), *options, "--format", "json"]) == 0
     result = json.loads(output.getvalue())
     usual = ("had probability 0 until", "a few spans dominate", "nothing in the sample matches")
+    # A tree may call one operation for several tenants, which looks like a probability that falls.
+    usual += ("came as many requests",)
     return result["rows"], [w for w in result["warnings"] if not any(text in w for text in usual)]
 
 

@@ -44,7 +44,7 @@ def run():
     from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
     from otel_partial_sampler import PartialPropagator, PartialSampler, PartialSpanProcessor
-    from tests.support.sdk import Ids, caller, headers_of, weight
+    from tests.support.sdk import Ids, caller, headers_of, trust_ids, weight
 
     class Exporter(InMemorySpanExporter):
         running = threading.Event()
@@ -99,6 +99,7 @@ def run():
         headers.append(headers_of(dropped))
 
     exporter.running.clear()
+    trust_ids(sampler)
     ids.trace_id = 2**128 - 1  # It is kept at any probability, so the queue fills.
     for _ in range(100):
         with span("flood") as last:

@@ -65,6 +65,10 @@ def _inconsistent(traces: TraceBatch) -> Array:
     return found
 
 
+def _followed_cleared_flags(traces: TraceBatch) -> Array:
+    return traces.states.column(lambda s: s.signs.cleared_flags)
+
+
 def _redrawn(traces: TraceBatch) -> Array:
     return traces.states.column(lambda s: s.redrawn)
 
@@ -160,6 +164,11 @@ WEIGHT_CHECKS = (
         "got their threshold from a tail sampler that took one segment's randomness for the whole "
         "trace's, so counts and intervals may be far off: estimate from before that stage, or set "
         "split_after=never",
+    ),
+    Check(
+        _followed_cleared_flags,
+        "followed a sampled flag that a platform such as Cloud Run had cleared on other requests, "
+        "so counts are too low: give these services a policy without 'parent'",
     ),
     Check(
         _redrawn,

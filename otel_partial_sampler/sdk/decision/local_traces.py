@@ -18,6 +18,7 @@ from ...wire.ot import EMPTY, Ot, parse_ot
 from ...wire.pts import EarlierAncestry
 from ...wire.threshold import BITS, LEAST_KEPT, MAX_RANDOMNESS, Randomness, index_of, least_kept
 from ..internals import entries_of
+from ..pitfalls.cleared_flags import ClearedFlags
 from ..randomness.monitor import USUAL_REQUESTS, RandomnessMonitor, hashed_randomness
 from ..state.pressure import BackPressure
 from ..state.spans import CutRequest, LocalTrace, Segment, SpanState
@@ -35,7 +36,7 @@ class LocalTraces:
         self._random = SystemRandom() if seed is None else Random(seed)
         self._salt = self._random.getrandbits(60)
         self._draws, self._log, self.pressure = SegmentDraws(seed), log, BackPressure(clock, log)
-        self.monitor = RandomnessMonitor(clock, log)
+        self.monitor, self.cleared_flags = RandomnessMonitor(clock, log), ClearedFlags(log)
 
     def begin(
         self,

@@ -69,13 +69,7 @@ def read_remote_parent(
         if sampled or ancestor:
             remote_parent = _stand_in(pts, sampled, ancestor, written, kept=False)
     else:
-        # A platform such as Cloud Run may clear the flag of a kept parent. Following the flag would
-        # export fewer spans than their threshold says. A sampler that drops a span erases `th`,
-        # or else, if it knows only the archived `p;r`, erases `p`.
-        was_kept = threshold is not None and randomness >= threshold
-        was_kept &= ot.archived_index is None or ot.archived_threshold is not None
-        followed = threshold if was_kept else None
-        remote_parent = _stand_in(pts, sampled, ancestor, followed, kept=was_kept or bool(sampled))
+        remote_parent = _stand_in(pts, sampled, ancestor, None, kept=bool(sampled))
         if not sampled and written is not None and (pts.dropped_ancestors or not ancestor):
             remote_parent.ancestor = None
             remote_parent.dropped_ancestors = 0

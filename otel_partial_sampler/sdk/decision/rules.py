@@ -7,6 +7,7 @@ from ...policy.language.model import Parent
 from ...policy.running.branch import Branch
 from ...policy.running.plan import Plan
 from ...wire.threshold import NEVER, halved, mixed, probability_of
+from ..pitfalls.cleared_flags import ClearedFlags
 from ..state.spans import LocalTrace, SpanState, Subtree
 from .floors import apply_floor, inherited_floor
 from .local_traces import LocalTraces
@@ -58,6 +59,10 @@ def decide(
             )
         if branch.follows_parent and followed is not None:
             _follow(state, followed, probability, local_trace)
+            if followed is local_trace.remote_parent and (
+                state.followed_threshold is None or local_traces.cleared_flags.thresholds
+            ):
+                _check_flag(state, followed, local_traces.cleared_flags)
             if state.followed_threshold is None and followed.kept and not state.kept:
                 plan.log.warn(
                     "A limit or back pressure drops spans whose caller sent no threshold, so "
@@ -87,6 +92,18 @@ def _parent_probability(parent: SpanState | None, local_trace: LocalTrace) -> fl
     is_remote = parent is local_trace.remote_parent
     threshold = local_trace.remote_threshold if is_remote else parent.threshold
     return None if threshold is None else probability_of(threshold)
+
+
+def _check_flag(state: SpanState, remote_parent: SpanState, cleared: ClearedFlags) -> None:
+    local_trace = state.local_trace
+    threshold = local_trace.ot.threshold
+    if threshold is None or local_trace.remote_threshold not in (None, threshold):
+        return  # A sampler in between has erased or raised it, as it should.
+    if not remote_parent.kept and local_trace.randomness >= threshold:
+        cleared.note(threshold)
+    elif remote_parent.kept and threshold in cleared.thresholds:
+        cleared.warn()
+        state.follows_cleared_flags = state.similar_are_dropped = True
 
 
 def _follow(state: SpanState, followed: SpanState, cap: float, of_parent: LocalTrace) -> None:

@@ -11,7 +11,14 @@ from typing import NamedTuple
 from ...policy.language.matching import NO_SURROUNDINGS
 from ...policy.language.model import Parent, Policy
 from ...policy.running.plan import ReadyRule
-from ...wire.draws import FEWEST_REQUESTS, USUAL_SPLIT_AFTER, Arrival, DrawSigns, format_signs
+from ...wire.draws import (
+    CLEARED_FLAGS,
+    FEWEST_REQUESTS,
+    USUAL_SPLIT_AFTER,
+    Arrival,
+    DrawSigns,
+    format_signs,
+)
 from ...wire.ot import Ot, format_ot
 from ...wire.pts import EarlierAncestry, Prospect, format_pts
 from ...wire.serial import Serial, with_serial
@@ -186,6 +193,8 @@ class SpanState(LazyTraceState, DropResult):
     has_parent_to_follow = False
     """A rule dropped it alone, or a floor raised it, so its children follow `parent_to_follow`."""
     parent_to_follow: "SpanState | None" = None
+    follows_cleared_flags = False
+    """Other requests with its threshold were dropped, since their sampled flag had been cleared."""
     similar_are_dropped = False
     """Spans like it are dropped, though it took probability 1 from its parent or its floor."""
     floor: float | None = None
@@ -273,6 +282,8 @@ class SpanState(LazyTraceState, DropResult):
         )
         if is_top:
             pts += local_trace.signs(begins_segment=begins_segment)
+        if self.follows_cleared_flags:
+            pts += CLEARED_FLAGS
         return pts + MARKER + local_trace.stamp if local_trace.caller_of(self.parent_id) else pts
 
     def format_entries(self) -> dict[str, str]:
