@@ -46,6 +46,13 @@ def test_the_variance_is_that_of_the_draws(tmp_path, monkeypatch, measure, table
     assert says(result, "many traces shared each of a few values")
 
 
+def test_suggest_warns_of_shared_draws_in_an_input_of_many_tables(tmp_path, monkeypatch):
+    monkeypatch.setattr(shuffle, "TABLE_BYTES", 4000)
+    path = write(tmp_path / "spans.jsonl", sessions(10, requests=40, by_id=False))
+    warnings = as_json("suggest", path, "--budget", "1/16")["warnings"]
+    assert any("many traces shared each of a few values" in warning for warning in warnings)
+
+
 def test_intervals_of_sessions_that_share_an_rv_hold_the_truth(tmp_path):
     service, rng = Service("1/8"), random.Random(1)
     for run in range(30):
@@ -194,7 +201,7 @@ def test_a_trace_that_was_barely_cut_does_not_blow_up_the_interval(run):
     assert only(run("spans", spans)).high < 1000
 
 
-def test_a_large_trace_is_not_feared_at_the_weight_of_anothers_spans(run):
+def test_a_large_trace_is_not_given_the_weight_of_anothers_spans(run):
     spans = [otlp_span(kept_id(1, 4), n, n - 1, "ot=th:f") for n in range(1, 41)]
     spans += [otlp_span(n, 1) for n in range(1, 3000)]
     spans.append(otlp_span(kept_id(2, 9), 1, 0, "ot=th:ff8", service="b"))

@@ -13,7 +13,7 @@ from ...policy.language.model import Policy, Rule
 from ...text import counted
 from ...wire.stamp import hash_of, label_of
 from ..engines.job import Job, Summary, assumed_weight
-from ..engines.shuffle import regrouped
+from ..engines.shuffle import regrouped, with_draws_together
 from ..measures import ServiceGraph, Spans
 from ..model.arrays import Array, run_starts
 from ..model.read_log import ReadLog
@@ -57,7 +57,7 @@ def read_sample(
     weight = None if assume_probability is None else assumed_weight(assume_probability)
     rules = rules_to_follow(policy)
     columns = _Columns(graph, rules, policy.trust_callers and policy.send_stamp)
-    for table in regrouped(batches):
+    for table in with_draws_together(regrouped(batches)):
         summary.add(job.summarize(table))
         columns.add(TraceBatch(table.combine_chunks(), attributes_read(rules), weight))
     if not columns.sampled:
