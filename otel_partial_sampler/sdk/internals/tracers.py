@@ -139,16 +139,8 @@ def _start_span(
         attributes = result.attributes
 
     if decision is _RECORD:
-        span = deferred_span(
-            tracer,
-            name,
-            context=own,
-            parent=parent,
-            kind=kind,
-            attributes=attributes,
-            links=links,
-            start_time=start_time,
-        )
+        # Keywords here would add 1% to a request whose spans are all deferred.
+        span = deferred_span(tracer, name, own, parent, kind, attributes, links, start_time)
         span._record_exception = record_exception
         span._set_status_on_exception = set_status_on_exception
         span._record_end_metrics, span._listed, span._front = at_end, listed, front

@@ -110,13 +110,8 @@ class BlindSpots:
                 self._note_missing(key)
         for key in self._among(attributes, self._unseen_attributes):
             self._unseen_attributes.pop(key, None)
-        return AsStarted(
-            blind_spots=self,
-            name=name,
-            lacked=list(self._unseen_attributes),
-            relation=relation,
-            surroundings=surroundings,
-        )
+        lacked = list(self._unseen_attributes)  # Keywords below would add over 1% to a request.
+        return AsStarted(self, name, lacked, relation, surroundings)
 
     def ended(self, as_started: AsStarted, span: ReadableSpan) -> None:
         if self._reads_names and span.name != as_started.name and self._count_case("renamed"):
