@@ -50,6 +50,6 @@ def sessions(count, requests, by_id=False):
         randomness = kept_id(session, 3) % 2**56
         state = "ot=th:e" if by_id else f"ot=th:e;rv:{randomness:014x}"
         for number in range(session * requests, (session + 1) * requests):
-            trace_id = number << 64 | (randomness if by_id else number)
+            trace_id = number << 64 | (randomness if by_id else 7 * number)
             spans.append(otlp_span(trace_id, 1, 0, state))
     return spans
