@@ -48,7 +48,11 @@ class PartialSpanProcessor(ForwardingProcessor):
         self._requests = RequestBuffer(self._log)
         self._numbering = Numbering()
         self._traces = TraceBuffer(
-            hand_on=self._release, has_room=self._has_room, flush=self.force_flush, log=self._log
+            hand_on=self._release,
+            has_room=self._has_room,
+            has_queue=lambda: any(export_queues(next)),
+            flush=self.force_flush,
+            log=self._log,
         )
         list(export_queues(next))  # A queue that cannot be read is logged now, at set-up.
 

@@ -16,10 +16,10 @@ from otel_partial_sampler.analysis import estimate
 from otel_partial_sampler.analysis.engines import shuffle
 from otel_partial_sampler.wire.threshold import NEVER
 from tests.support.captures import as_json, simulate
-from tests.support.draws import NOT_RANDOM, fan_out, from_gateway, in_session, sessions
+from tests.support.draws import NOT_RANDOM, fan_out, from_gateway, in_session
 from tests.support.jobs import export
 from tests.support.sdk import Service
-from tests.support.synthetic import SECOND, START, kept_id, otlp_span, write
+from tests.support.synthetic import SECOND, START, kept_id, otlp_span, sessions, write
 
 FANNED_OUT = "came as many requests"
 

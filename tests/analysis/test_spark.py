@@ -18,11 +18,10 @@ from otel_partial_sampler.analysis.sources.files.paths import find_files
 from otel_partial_sampler.analysis.sources.files.splitting import split
 from otel_partial_sampler.cli import main
 from tests.support import losses
-from tests.support.draws import sessions
 from tests.support.formats import clickhouse_rows, pairs, parquet_of, record
 from tests.support.jobs import export, run_job
 from tests.support.sdk import Service, headers_of
-from tests.support.synthetic import RATIOS, TOTALS, every_outcome, numbers, write
+from tests.support.synthetic import RATIOS, TOTALS, every_outcome, numbers, sessions, write
 
 pytestmark = pytest.mark.xdist_group("spark")
 

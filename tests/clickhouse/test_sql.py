@@ -8,10 +8,10 @@ import pytest
 
 from tests.support.captures import as_json, command
 from tests.support.clickhouse import in_any_order_of_summing
-from tests.support.draws import fan_out, from_gateway, sessions
+from tests.support.draws import fan_out, from_gateway
 from tests.support.jobs import export, run_job
 from tests.support.mixed_spans import NO_NUMBERS, NUMBERS, ODD_KEY, ODD_VALUES, mixed_spans
-from tests.support.synthetic import SECOND, START, kept_id, otlp_span
+from tests.support.synthetic import SECOND, START, kept_id, otlp_span, sessions
 
 QUESTIONS = [
     "spans",

@@ -41,6 +41,12 @@ def test_check_spells_out_the_keys_that_auto_stands_for():
     assert explain(load(keys)) == others
 
 
+@pytest.mark.parametrize("name", ["per-service", "per_service", "service", "per service", "cart"])
+def test_check_asks_about_a_name_that_is_nearly_per_service(name):
+    asks = "did you mean 'per service'" in explain(load(f"auto,shared={name}"))[-1]
+    assert asks == (name not in ("per service", "cart"))
+
+
 def test_other_keys_take_the_place_of_the_presets():
     policy = load("auto,limit=500/s,whole=off,unusual=0,errors=1/2,keep=path,slow=1s")
     assert (policy.limit, policy.whole, policy.unusual) == (500, 0, 0)

@@ -18,13 +18,14 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 def run_shop(folder, otlp_grpc, count=400):
     """Serves `count` requests. Leaves in `folder` the spans as the services exported them."""
     urls = {name: f"http://{a}" for name, a in zip(SERVICES, free_addresses(3), strict=True)}
+    database = folder.with_name("stock.db")
     with contextlib.ExitStack() as stack:
         processes = []
         for name, url in urls.items():
             variables = {
                 **{f"{other.upper()}_URL": urls[other] for other in urls},
                 "PORT": url.rpartition(":")[2],
-                "STOCK_DATABASE": folder.with_name("stock.db"),
+                "STOCK_DATABASE": database,
                 "OTEL_SERVICE_NAME": name,
                 "OTEL_TRACES_SAMPLER": "partial",
                 "OTEL_PYTHON_PARTIAL_POLICY": EXAMPLES / "shop" / "policy.yaml",
@@ -38,7 +39,7 @@ def run_shop(folder, otlp_grpc, count=400):
                 stack.enter_context(running(*command, variables=variables, stdout=spans))
             )
         wait_until(lambda: all(map(is_up, urls.values())))
-        send_load(urls["frontend"], count)
+        send_load(urls["frontend"], count, database)
         served = requests.get(f"{urls['stock']}/health", timeout=PATIENCE).json()
         for process in processes:
             process.send_signal(signal.SIGINT)  # so that it exports what it still holds

@@ -320,11 +320,15 @@ def test_a_forked_child_exports_its_own_spans_as_it_ends_and_none_of_its_parents
 
     def child():
         service.exporter.export = lambda spans: (tmp_path / spans[0].name).touch()
-        service.start("in the child").end()
+        service.start("its first request").end()
+        assert (tmp_path / "its first request").exists()  # It may be a job that ends in os._exit.
+        service.start("a later one").end()
+        assert not (tmp_path / "a later one").exists()
 
     process = multiprocessing.get_context("fork").Process(target=child)
     process.start()
     process.join()
     fleet.wait()
-    assert [path.name for path in tmp_path.iterdir()] == ["in the child"]
+    assert process.exitcode == 0
+    assert {path.name for path in tmp_path.iterdir()} == {"its first request", "a later one"}
     assert weights(service) == {"in the parent": 4}

@@ -3,7 +3,6 @@ from pathlib import Path
 
 import pytest
 from opentelemetry import environment_variables as of_api
-from opentelemetry.instrumentation import environment_variables as of_instrumentation
 from opentelemetry.sdk import environment_variables as of_sdk
 
 import otel_partial_sampler
@@ -47,11 +46,16 @@ def test_one_line_names_the_right_variable_and_not_the_value(name, meant, monkey
 
 
 def test_other_programs_variables_are_left_alone():
-    modules = of_api, of_sdk, of_instrumentation
+    modules = of_api, of_sdk
     names = [name for module in modules for name in vars(module) if name.startswith("OTEL_")]
-    assert len(names) > 80
+    assert len(names) > 60
     names += ["OTEL_PARTIAL_POLICY_SERVICE_HOST", "OTEL_PARTIAL_POLICY_PORT_80_TCP", "REDIS_URL"]
     names += ["OTEL_PYTHON_REDIS_SANITIZE_QUERY", "OTEL_REDIS_URL", "PARTIAL_REFUND_POLICY"]
+    names += ["OTEL_PYTHON_DISABLED_INSTRUMENTATIONS", "OTEL_PYTHON_DISTRO"]
+    names += [
+        "OTEL_PYTHON_CONFIGURATOR",
+        "OTEL_PYTHON_AUTO_INSTRUMENTATION_EXPERIMENTAL_GEVENT_PATCH",
+    ]
     names += ["HOTEL_POLICY", "OTEL_HEADERS", "OTEL_PYTHON", "PARTIAL", "PYTHONPATH"]
     assert {name: meant for name in names if (meant := variable_meant_by(name))} == {}
 

@@ -5,7 +5,6 @@ from opentelemetry.trace import NonRecordingSpan, SpanContext, TraceState, set_s
 
 from otel_partial_sampler import PartialPropagator
 from tests.support.sdk import Clock, Service
-from tests.support.synthetic import kept_id, otlp_span
 
 NOT_RANDOM = {
     "uuid1 of one host": lambda rng, n: rng.getrandbits(60) << 64 | 0x9FE7_0242AC110002,
@@ -41,15 +40,3 @@ def fan_out(policy, tasks, context):
         clock.now += 1 / 500
         worker.tracer.start_span("task", context).end()
     return worker.spans
-
-
-def sessions(count, requests, by_id=False):
-    """Spans kept at 1/8. A session's traces share an `rv`, or else the end of their ids."""
-    spans = []
-    for session in range(1, count + 1):
-        randomness = kept_id(session, 3) % 2**56
-        state = "ot=th:e" if by_id else f"ot=th:e;rv:{randomness:014x}"
-        for number in range(session * requests, (session + 1) * requests):
-            trace_id = number << 64 | (randomness if by_id else 7 * number)
-            spans.append(otlp_span(trace_id, 1, 0, state))
-    return spans

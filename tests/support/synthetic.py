@@ -259,3 +259,15 @@ def numbers(result):
     fields = ("estimate", "stderr", "low", "high", "sampled", "traces")
     values = [getattr(row, field) for row in result.rows for field in fields]
     return names, [-1 if value == inf else value for value in values]
+
+
+def sessions(count, requests, by_id=False):
+    """Spans kept at 1/8. A session's traces share an `rv`, or else the end of their ids."""
+    spans = []
+    for session in range(1, count + 1):
+        randomness = kept_id(session, 3) % 2**56
+        state = "ot=th:e" if by_id else f"ot=th:e;rv:{randomness:014x}"
+        for number in range(session * requests, (session + 1) * requests):
+            trace_id = number << 64 | (randomness if by_id else 7 * number)
+            spans.append(otlp_span(trace_id, 1, 0, state))
+    return spans

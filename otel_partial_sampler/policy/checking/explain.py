@@ -144,9 +144,9 @@ def _recording(policy: Policy) -> list[str]:
     lines = [f"note: {which} are recorded until they end, in case a boost applies."]
     if any(boost.keep != "path" for boost in boosts):
         lines.append(
-            f"note: A request's spans wait for its local root: up to {MAX_SPANS_PER_REQUEST} "
+            f"note: A request's spans wait until it ends: up to {MAX_SPANS_PER_REQUEST} "
             f"of them, {MAX_HELD_SPANS:,} in all, and for {MAX_HELD_SECONDS} s. "
-            "Past that, a boost keeps the path."
+            "Past that, a span is kept only with its ancestors."
         )
     return lines
 

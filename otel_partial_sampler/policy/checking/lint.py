@@ -7,7 +7,15 @@ from typing import cast
 from ...wire.attributes import SET_AFTER_START
 from ..language.implied import boosts_of
 from ..language.keys import BUILT_IN, attribute_keys, keys_of, reads_caller
-from ..language.model import Match, Policy, Quota, is_for_all_errors, is_limited, written_quotas
+from ..language.model import (
+    PER_SERVICE,
+    Match,
+    Policy,
+    Quota,
+    is_for_all_errors,
+    is_limited,
+    written_quotas,
+)
 from ..language.values import suggestion
 
 _NO_ATTRIBUTES = ("kind", "status", "span.kind", "otel.status_code")
@@ -44,6 +52,8 @@ def lint(policy: Policy) -> Iterator[str]:
             yield f"rules[{number}] matches every span, so no later rule applies."
 
     yield from _unbounded_keys(policy)
+    if policy.shared != PER_SERVICE and re.fullmatch(r"(?i)(per.?)?service", policy.shared or ""):
+        yield f"'{policy.shared}' is one name for all services; did you mean '{PER_SERVICE}'?"
     if not policy.trust_callers and any(map(reads_caller, (*quotas, *policy.boost))):
         yield "No span has a caller: stamps are ignored under trust_callers: false."
 

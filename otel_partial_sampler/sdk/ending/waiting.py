@@ -49,10 +49,15 @@ class TraceBuffer:
         self,
         hand_on: Callable[[list[EndedSpan]], None],
         has_room: Callable[[], bool],
+        has_queue: Callable[[], bool],
         flush: Callable[[], object],
         log: QuietLog,
     ) -> None:
         self._hand_on, self._has_room, self._flush, self._log = hand_on, has_room, flush, log
+        self._has_queue = has_queue
+        self._is_new_child = False
+        """A worker that forks for each job, as RQ does, ends it without a flush. If it exports each
+        span at once for that reason, its job must not wait. So a child's first request does not."""
         self._sources: tuple[Announcements, ...] = ()
         self.is_shut_down = False
         self.released_early = 0
@@ -77,6 +82,9 @@ class TraceBuffer:
         if announcements not in self._sources:
             self._sources += (announcements,)
             announcements.buffers += (self,)
+        may_exit_unflushed, self._is_new_child = self._is_new_child, False
+        if may_exit_unflushed and not self._has_queue():
+            return self._settled(batch)
         if self.is_shut_down or not (_may_gain(batch) and announcements.is_connected):
             return self._settled(batch)
         if not self._flushes_at_exit:
@@ -172,6 +180,7 @@ class TraceBuffer:
         """The parent exports the spans that it held. uWSGI runs no fork hooks, hence the id."""
         if os.getpid() != self._pid:
             self._begin_process()
+            self._is_new_child = True
 
     def _begin_process(self) -> None:
         self._queue: deque[_Waiting] = deque()  # the oldest first
