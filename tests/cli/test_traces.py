@@ -90,7 +90,7 @@ def test_whole_traces_of_a_rare_entry_are_listed_and_the_rest_counted(capsys, tm
     assert main(["traces", path, "--whole", "--top", "3"]) == 0
     table, more = capsys.readouterr()
     assert [line.split()[-1] for line in table.splitlines()[1:]] == ["busy", "rare", "busy"]
-    assert more == "(28 more with --top 31)\n"
+    assert more.startswith("(28 more with --top 31)\n")
 
 
 def test_those_that_lost_the_least_come_first(command, path):
@@ -264,3 +264,32 @@ def test_the_slowest_and_the_latest_are_listed_and_opened(
     assert ids("--sort", "slowest") == [20, 19, 18]
     assert ids("--sort", "slowest", "--where", "name=query") == [1, 2, 3]
     assert ids("--sort", "latest") == [20, 13, 6]
+
+
+def test_all_spans_of_a_trace_count_towards_why_it_was_kept(tmp_path, capsys, monkeypatch):
+    traces = [["whole", "slow", "error", None], ["exception"], ["whole", "slow", None]]
+    traces += [["whole", None], ["match"], [None] * 8]
+    spans = [
+        otlp_span(trace, span, span - 1, name=f"t{trace}", **({REASON: reason} if reason else {}))
+        for trace, reasons in enumerate(traces, 1)
+        for span, reason in enumerate(reasons, 1)
+    ]
+    announced = otlp_span(9, 1, 0, "ot=th:0,pts=r:0;p:4;b:0")
+    path = write(tmp_path / "spans.jsonl", [*spans, announced])
+    monkeypatch.setattr(shuffle, "IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr(shuffle, "TABLE_BYTES", 500)
+
+    def footer(*arguments):
+        assert main(["traces", path, "--top", "1", *arguments]) == 0
+        lines = capsys.readouterr().err.partition("policy keys\n")[2].splitlines()
+        return {name: figures for name, *figures, _ in (re.split("  +", line) for line in lines)}
+
+    assert footer() == {
+        "ordinary": ["1", "8", "40.0%"],
+        "failed": ["2", "5", "25.0%"],
+        "slow": ["1", "3", "15.0%"],
+        "whole": ["1", "2", "10.0%"],
+        "another boost": ["2", "2", "10.0%"],
+    }
+    assert footer("--where", "name=t3") == {"slow": ["1", "3", "100%"]}
+    assert footer("--where", "name=t6") == {}

@@ -23,6 +23,7 @@ from ..traces.trace_batch import TraceBatch
 from .losses import LossCheck
 from .summaries import TraceSummary, completeness_rank, summaries, time_extents
 from .trees import Trees, place_in_group
+from .volume import Volume
 from .wholeness import Verdict, Wholeness, find_wholeness
 
 Order = Literal["fullest", "slowest", "latest"]
@@ -39,8 +40,8 @@ class Match(NamedTuple):
 @dataclass
 class Listing:
     matches: list[Match] = field(default_factory=list)
-    total: int = 0
-    """How many traces match, listed or not."""
+    volume: Volume = field(default_factory=Volume)
+    """Of all traces that match, listed or not."""
     first_spans: pa.Table | None = None
     """The span table of the first trace."""
     warnings: list[str] = field(default_factory=list)
@@ -67,8 +68,7 @@ class Search:
             seen.add(FilterMatches.in_traces(traces, [measure]))
             if not (matching := self.selection.matches(traces)).any():
                 continue
-            matches, total = self._best_of(Trees(traces), matching)
-            listing.total += total
+            matches = self._best_of(Trees(traces), matching, listing.volume)
             listing.matches = self._best_among([*listing.matches, *matches])
             if matches and matches[0] is listing.matches[0]:
                 listing.first_spans = spans_of(matches[0].trace.trace_id, table)
@@ -81,12 +81,14 @@ class Search:
             listing.warnings = _wholeness_warnings(listing)
         return listing
 
-    def _best_of(self, trees: Trees, matching: Array) -> tuple[list[Match], int]:
+    def _best_of(self, trees: Trees, matching: Array, volume: Volume) -> list[Match]:
+        """Also adds all the matching traces to the volume."""
         wholeness = find_wholeness(trees)
         longest = trees.greatest(np.where(matching, trees.traces.duration, 0))
         found = trees.count(matching) > 0
         if self.only_whole:
             found &= wholeness.seems_whole
+        volume.add(trees, found)
         first, second = self._ranks(trees, wholeness, longest)
         ranks = pa.table({"first": first, "second": second, "id": trees.traces.trace_ids})
         places = to_numpy(
@@ -94,7 +96,7 @@ class Search:
         )
         places = places[found[places]]
         places = places[self._listed(trees.operation[trees.top[places]])]
-        matches = [
+        return [
             Match(
                 rank=(int(first[at]), int(second[at]), trace.trace_id),
                 trace=trace,
@@ -102,7 +104,6 @@ class Search:
             )
             for at, trace in zip(places, summaries(trees, wholeness, places), strict=True)
         ]
-        return matches, int(found.sum())
 
     def _ranks(self, trees: Trees, wholeness: Wholeness, longest: Array) -> tuple[Array, Array]:
         """Two numbers for each trace, of which the second breaks ties."""

@@ -1,10 +1,11 @@
 """List the traces worth opening, or draw one as a waterfall.
 
 The list begins with the fullest traces. Its column `missing` says what each is known to lack:
-  none     nothing: `whole` or `auto` kept the trace whole
-  no sign  nothing shows a missing span, though not every dropped span leaves a sign
-  maybe    a call's other side has no span, which is right if that side is not instrumented
-  3+       at least 3 spans
+  none        nothing: `whole` or `auto` kept the trace whole
+  none known  nothing shows a missing span, though not every dropped span leaves a sign
+  maybe       a call's other side has no span, which is right if that side is not instrumented
+  3+          at least 3 spans
+Under the list, the spans of all matching traces are counted by why their trace was kept.
 
 examples:
   otel-partial traces spans.jsonl --whole
@@ -31,6 +32,7 @@ from .waterfall import print_waterfall
 if TYPE_CHECKING:
     from ...analysis.browsing.search import Listing
     from ...analysis.browsing.summaries import TraceSummary
+    from ...analysis.browsing.volume import Volume
     from ...analysis.browsing.waterfall import Waterfall
 
 _MOST_TRACES, _MOST_LINES = 20, 200
@@ -138,7 +140,7 @@ def _print_table(listing: Listing, with_match: bool) -> None:
             **({"match": text.format_seconds(longest)} if with_match else {}),
             "spans": f"{trace.spans:,}",
             "errors": f"{trace.errors:,}",
-            "missing": ("none", "no sign", "maybe", f"{trace.missing:,}+")[trace.verdict],
+            "missing": ("none", "none known", "maybe", f"{trace.missing:,}+")[trace.verdict],
             "kept for": ",".join(trace.reasons) or "-",
             "service": trace.service,
             "name": trace.name,
@@ -147,9 +149,32 @@ def _print_table(listing: Listing, with_match: bool) -> None:
     ]
     align = "<<" + ">" * (4 + with_match) + "<<<"
     output.print_table(list(rows[0]), (list(row.values()) for row in rows), align)
-    if more := listing.total - len(rows):
-        sys.stdout.flush()
-        print(f"({more:,} more with --top {listing.total})", file=sys.stderr)
+    sys.stdout.flush()
+    total = listing.volume.traces.total()
+    if more := total - len(rows):
+        print(f"({more:,} more with --top {total})", file=sys.stderr)
+    _print_volume(listing.volume)
+
+
+def _print_volume(volume: Volume) -> None:
+    from ...analysis.browsing.volume import ORDINARY
+
+    total = volume.spans.total()
+    if volume.spans[ORDINARY] == total:
+        return
+    rows = (
+        [
+            cause.name,
+            f"{volume.traces[cause]:,}",
+            f"{spans:,}",
+            text.format_share(spans / total),
+            cause.policy_keys,
+        ]
+        for cause, spans in volume.spans.most_common()
+        if spans
+    )
+    header = "kept as", "traces", "spans", "of spans", "policy keys"
+    print("", *output.table_lines(header, rows, "<>>><"), sep="\n", file=sys.stderr)
 
 
 def _print_trace(waterfall: Waterfall, arguments: argparse.Namespace, warnings: list[str]) -> None:
