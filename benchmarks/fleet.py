@@ -19,6 +19,7 @@ import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import overhead
@@ -166,15 +167,25 @@ def run_fleet(folder, is_ours, arguments):
 
 
 def tail(arguments):
+    """Both sides run at the same time, so that a noisy machine slows them alike."""
     runs = {False: [], True: []}
-    for is_ours in (False, True) * arguments.runs:
+
+    def run_side(is_ours):
         with tempfile.TemporaryDirectory() as folder:
             runs[is_ours].append(run_fleet(Path(folder), is_ours, arguments))
+
+    for _ in range(arguments.runs):
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(run_side, runs))
     print(f"{arguments.orders:,} orders at {arguments.rate}/s, means of {arguments.runs} runs")
     print(f"{'':28}{'tail':>10}{'ours':>10}{'ratio':>8}")
     for name in runs[True][0]:
         peer, ours = (statistics.mean(run[name] for run in side) for side in runs.values())
         print(f"{name:28}{peer:10.2f}{ours:10.2f}", f"{ours / peer:7.3f}" if peer else "")
+    pairs = zip(*runs.values(), strict=True)
+    print(
+        "CPU in all, by run:", *(f"{b['CPU s in all'] / a['CPU s in all']:.3f}" for a, b in pairs)
+    )
 
 
 def serve_rounds(policy, url, pipe):
@@ -209,6 +220,8 @@ def request(arguments):
 
         before, _ = take_turns(15)
         after, requests = take_turns(arguments.seconds)
+        for process in multiprocessing.active_children():
+            process.kill()  # before the server goes, which they would log
     print(f"A Flask request of 5 spans, at {requests / arguments.seconds:,.0f}/s        µs   ratio")
     micros = {name: (after[name] - before[name]) / requests * 1e6 for name in sides}
     for name, own in micros.items():
@@ -254,8 +267,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--orders", type=int, default=6000)
-    parser.add_argument("--rate", type=int, default=100, help="orders a second")
-    parser.add_argument("--runs", type=int, default=2)
+    parser.add_argument("--rate", type=int, default=50, help="orders a second")
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--compression", choices=["none", "gzip"], default="none")
     parser.add_argument("--seconds", type=int, default=60, help="for which `request` measures")
     arguments = parser.parse_args()
