@@ -27,7 +27,7 @@ def listed(names: Sequence[str], most: int) -> str:
 
 
 def format_count(count: float) -> str:
-    return f"{round(count):,}"
+    return "inf" if isinf(count) else f"{round(count):,}"
 
 
 def format_number(number: float) -> str:

@@ -21,7 +21,7 @@ def add_input(parser: argparse.ArgumentParser, *, required: bool = True) -> None
 
 def add_selection(parser: argparse.ArgumentParser) -> None:
     """Adds `where`, `since` and `until`."""
-    add_conditions(parser, "--where", "only spans that meet this; may be repeated")
+    add_conditions(parser, "--where", "only spans that meet this; if repeated, one span meets all")
     add_time_range(parser)
 
 

@@ -45,7 +45,8 @@ def test_every_measure_answers(one_in_16, grouping, measure, options, statistic,
     assert set(row.group.values()) <= {None}
     assert result.warnings == [
         "nothing in the sample matches, but up to 38 matches may have been dropped: "
-        "the policy key errors keeps failed spans, as in errors=10/s"
+        "none were if your policy has a rate for errors and stayed under it; otherwise set or "
+        "raise one, as in errors=10/s"
     ]
 
 
@@ -79,8 +80,8 @@ def test_without_sampling_zero_is_exact_and_a_share_does_not_exist(tmp_path):
         (["name=work", "status!=unset"], "errors=10/s"),
         ("duration>1.5s", "slow=1500ms"),
         ("duration>1h", "slow=3600000ms"),
-        ("http.response.status_code=429", "the policy key boost"),
-        ("status=ok", "the policy key boost"),
+        ("http.response.status_code=429", "the key boost"),
+        ("status=ok", "the key boost"),
         ("name=rare", "as in each=30/min"),
         ("caller=cart", "each=30/min,per=name+caller"),
         ("tenant=small", "each=30/min,per=tenant;"),
@@ -101,7 +102,28 @@ def test_the_advised_policy_keeps_such_a_span(one_in_16, where):
     assert len(service.spans) == 1
 
 
-@pytest.mark.parametrize("options", [{"where": ["name=work", "name!=work"]}, {"since": "1s"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"where": ["name=work", "name!=work"]},
+        {"since": "1s"},
+        {"where": "servce=a"},
+        {"where": "error=true"},
+        {"where": "name=work,tenant=x"},
+    ],
+)
 def test_no_policy_helps_a_question_that_no_span_could_meet(one_in_16, options):
     (warning,) = estimate("spans", one_in_16, **options).warnings
     assert "policy" not in warning
+
+
+def test_a_time_range_without_spans_has_no_upper_bound(one_in_16):
+    _, table, _ = command("estimate", "spans", one_in_16, "--since", "1s")
+    assert "0 to inf" in table
+    assert as_json("estimate", "spans", one_in_16, "--since", "1s")["rows"][0]["high"] is None
+    assert estimate("spans", one_in_16, since="1s", share="name=work").rows[0].high == 1
+
+
+def test_a_sum_of_an_attribute_that_no_span_has_gets_one_warning(one_in_16):
+    warnings = estimate("sum", one_in_16, of="order.cent").warnings
+    assert warnings == ["no span has an attribute named 'order.cent'"]

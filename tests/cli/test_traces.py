@@ -124,7 +124,8 @@ def test_conditions_and_top_choose_the_traces(command, path):
 
     assert names("--top", "2") == ["whole", "explicit"]
     assert names("--where", "service=b") == ["root"]
-    assert "may have been sampled out" in command(path, "--since", "2027-01-01")
+    assert "may have been sampled out" in command(path, "--where", "name=rare")
+    assert command(path, "--since", "2027-01-01") == "No kept trace matches.\n"
 
 
 def test_a_tree_marks_its_gaps(command, path):

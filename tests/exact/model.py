@@ -238,6 +238,7 @@ def measures(tree, index):
         "errors": Counter(() for node in kept if node.error),
         "traces": Counter((service,) for service in services),
         "a but not b": Counter({(): int("a" in services and "b" not in services)}),
+        "a with b": Counter({(): int({"a", "b"} <= services)}),
         "calls": Counter(() for _ in calls),
         "graph": Counter((caller(n), n.service) for n in kept if caller(n) != n.service),
         "duration": seconds,

@@ -189,6 +189,17 @@ def _a_but_not_b(spans):
     return {(s.name,): 1 for s in spans if s.service == "a"}
 
 
+def _a_with_others(spans):
+    has_both = any(s.service == "b" for s in spans) and any(s.status == "error" for s in spans)
+    if not has_both or any(s.duration > 38 for s in spans):
+        return {}
+    return {(s.name,): 1 for s in spans if s.service == "a"}
+
+
+def _traces_with_b(spans):
+    return _traces(spans) if any(s.service == "b" for s in spans) else {}
+
+
 def _by_minute(spans):
     late = (s for s in spans if s.start >= START + 30 * SECOND)
     return Counter((f"2026-01-01T10:0{(s.start - START) // (60 * SECOND)}:00Z",) for s in late)
@@ -233,6 +244,16 @@ TOTALS = {
         {"by": "name", "where": "service=a", "without": ["service=b", "duration>35s"]},
         _a_but_not_b,
     ),
+    "a with others": (
+        "traces",
+        {
+            "by": "name",
+            "where": "service=a",
+            "with_": ["service=b", "status=error"],
+            "without": "duration>38s",
+        },
+        _a_with_others,
+    ),
     "calls": (
         "calls",
         {"by": "name", "from_": "service=a", "to": ["service!=c", "code>=400"]},
@@ -247,6 +268,12 @@ TOTALS = {
 RATIOS = {
     "share of spans": ("spans", ERROR_SHARE, _errors_of(_spans), _spans),
     "share of traces": ("traces", ERROR_SHARE, _errors_of(_traces), _traces),
+    "share of traces with b": (
+        "traces",
+        {**ERROR_SHARE, "with_": "service=b"},
+        lambda spans: _errors_of(_traces)(spans) if _traces_with_b(spans) else {},
+        _traces_with_b,
+    ),
     "mean duration": ("duration", BY_SERVICE, _seconds, _spans),
     "depth": ("depth", BY_SERVICE, _depths, _traces),
 }

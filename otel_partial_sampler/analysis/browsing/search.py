@@ -17,6 +17,7 @@ from ..measures import Traces
 from ..model.arrays import Array, factorize, to_numpy
 from ..model.table import Wanted, schema
 from ..model.times import TimeRange
+from ..query.conditions import Condition
 from ..query.selection import Selection
 from ..sources import SpanReader
 from ..traces.trace_batch import TraceBatch
@@ -45,23 +46,30 @@ class Listing:
     first_spans: pa.Table | None = None
     """The span table of the first trace."""
     warnings: list[str] = field(default_factory=list)
+    question_is_suspect: bool = False
+    """Whether a warning gives a likelier cause than sampling for an empty list."""
 
 
 @dataclass(frozen=True)
 class Search:
-    """Lists the best `most` of the traces that have a span in the selection."""
+    """Lists the best `most` of the traces that have a span in the selection.
+
+    A trace must also have some span for each condition of `with_`.
+    """
 
     selection: Selection
     most: int
     order: Order = "fullest"
     only_whole: bool = False
+    with_: tuple[Condition, ...] = ()
 
     @property
     def attributes(self) -> list[str]:
-        return Traces(self.selection).attributes
+        return Traces(self.selection, with_=self.with_).attributes
 
     def run(self, reader: SpanReader, wanted: Wanted, losses: LossCheck) -> Listing:
-        measure, seen, listing = Traces(self.selection), FilterMatches(), Listing()
+        measure = Traces(self.selection, with_=self.with_)
+        seen, listing = FilterMatches(), Listing()
         for table in local.tables(reader, wanted, self.selection.times):
             traces = TraceBatch(table, wanted.attributes)
             losses.add(traces)
@@ -77,6 +85,7 @@ class Search:
             m._replace(trace=m.trace.allowing_for_losses(all_arrived)) for m in listing.matches
         ]
         listing.warnings = [*seen.warnings(measure)]
+        listing.question_is_suspect = seen.met_only_apart(measure) or not seen.could_match(measure)
         if self.only_whole and not listing.warnings:
             listing.warnings = _wholeness_warnings(listing)
         return listing
@@ -86,6 +95,8 @@ class Search:
         wholeness = find_wholeness(trees)
         longest = trees.greatest(np.where(matching, trees.traces.duration, 0))
         found = trees.count(matching) > 0
+        for condition in self.with_:
+            found &= trees.count(condition.matches(trees.traces)) > 0
         if self.only_whole:
             found &= wholeness.seems_whole
         volume.add(trees, found)

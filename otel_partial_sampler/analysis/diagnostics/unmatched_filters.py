@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ...policy.language.values import suggestion
 from ..model.times import format_time
-from ..query.conditions import CALLER, ENUMS, FIELDS, TEXTS, Condition, built_in_key_like
+from ..query.conditions import CALLER, ENUMS, FIELDS, TEXTS, Condition, all_match, built_in_key_like
 from ..query.contradictions import contradicted_keys
 from ..query.selection import Selection, is_outcome, least_duration
 from ..traces.trace_batch import TraceBatch
@@ -29,6 +29,8 @@ class FilterMatches:
     attributes: set[str] = field(default_factory=set)
     values: set[Condition] = field(default_factory=set)
     ranges: set[Selection] = field(default_factory=set)
+    met: set[tuple[Condition, ...]] = field(default_factory=set)
+    """Which of a measure's `of_one_span` a span in its time range meets, alone or all together."""
     services: set[str] = field(default_factory=set)
     """The input's services, for a hint. They are noted only if a `service=` matches no span."""
     starts: tuple[int, ...] = ()
@@ -50,6 +52,12 @@ class FilterMatches:
             ranges={each for each in ranges if each.matches(traces).any()},
             starts=(int(start.min()), int(start.max())),
         )
+        for measure in measures:
+            if len(measure.of_one_span) > 1:
+                in_range = _range(measure).matches(traces)
+                for each in (measure.of_one_span, *zip(measure.of_one_span)):
+                    if (in_range & all_match(each, traces)).any():
+                        seen.met.add(each)
         if any(value.key == "service" for value in values - seen.values):
             seen.services.update(traces.codes("service")[1].to_pylist())
         return seen
@@ -58,6 +66,7 @@ class FilterMatches:
         self.attributes |= other.attributes
         self.values |= other.values
         self.ranges |= other.ranges
+        self.met |= other.met
         self.services |= other.services
         if starts := self.starts + other.starts:
             self.starts = min(starts), max(starts)
@@ -71,17 +80,34 @@ class FilterMatches:
                 f"no span can meet all the conditions on {key}: each `where` must hold for the "
                 "same span; to see several values, group by the key"
             )
-        for value in _values(measure):
-            if value not in self.values and value.key in (*TEXTS, *self.attributes):
-                yield f"no span has the {value.key} '{value.value}'{self._hint(value)}"
-        if self.starts and _range(measure) not in self.ranges:
+        if self.met_only_apart(measure):
+            yield (
+                "each condition matches some kept span, but no one span meets them all: for a "
+                "condition that any span of the trace may meet, use --with"
+            )
+        for value in self._unseen_values(measure):
+            yield f"no span has the {value.key} '{value.value}'{self._hint(value)}"
+        if self.starts and not self.has_time_range(measure):
             first, last = map(format_time, self.starts)
             yield f"no span starts in the time range: the input runs from {first} to {last}"
+
+    def met_only_apart(self, measure: Question) -> bool:
+        together = measure.of_one_span
+        return bool(together) and together not in self.met and self.met.issuperset(zip(together))
+
+    def has_time_range(self, measure: Question) -> bool:
+        return _range(measure) in self.ranges
 
     def could_match(self, measure: Question) -> bool:
         """Whether sampling may be why nothing matches, and not the question itself."""
         contradicts_itself = any(contradicted_keys(measure.selection.where))
-        return _range(measure) in self.ranges and not contradicts_itself
+        hints = [_key_hint(key) for key in measure.attributes if key not in self.attributes]
+        hints += map(self._hint, self._unseen_values(measure))
+        return self.has_time_range(measure) and not contradicts_itself and not any(hints)
+
+    def _unseen_values(self, measure: Question) -> list[Condition]:
+        known_keys = (*TEXTS, *self.attributes)
+        return [v for v in _values(measure) if v not in self.values and v.key in known_keys]
 
     def _hint(self, value: Condition) -> str:
         if "=" in str(value.value):
@@ -94,21 +120,29 @@ class FilterMatches:
 
 
 def policy_advice(conditions: Sequence[Condition]) -> str:
-    """Names the policy key that keeps the spans that meet these conditions."""
+    """Names the policy key that keeps the spans that meet these conditions.
+
+    The input does not show the policy, so the advice must be right also if it has that key.
+    """
     if any(map(_only_errors_meet, conditions)):
-        return "the policy key errors keeps failed spans, as in errors=10/s"
+        return (
+            "none were if your policy has a rate for errors and stayed under it; otherwise set or "
+            "raise one, as in errors=10/s"
+        )
     if least := least_duration(conditions):
-        return f"the policy key slow keeps slow spans, as in slow={least / 1e6:.12g}ms"
+        return (
+            f"to keep spans this slow, a policy needs the key slow, as in slow={least / 1e6:.12g}ms"
+        )
     keys = [condition.key for condition in conditions if condition.operator != "!="]
     if outcome := next(filter(is_outcome, keys), None):
-        return f"the policy key boost keeps spans by how they end, such as by their {outcome}"
+        return f"to keep spans by their {outcome}, a policy needs the key boost"
     if attribute := next((key for key in keys if key not in (*FIELDS, CALLER)), None):
         return (
-            f"the policy key each keeps some spans of every value, as in each=30/min,per="
+            "to keep some spans of every value, a policy needs the key each, as in each=30/min,per="
             f"{attribute}; if the attribute is set after a span's start, use a boost with a match"
         )
     example = "each=30/min" + ",per=name+caller" * (CALLER in keys)
-    return f"the policy key each keeps some spans of every operation, as in {example}"
+    return f"to keep some spans of every operation, a policy needs the key each, as in {example}"
 
 
 def _only_errors_meet(condition: Condition) -> bool:

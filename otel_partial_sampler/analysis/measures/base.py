@@ -30,7 +30,7 @@ class Measure(ABC):
     selection: Selection = field(default_factory=Selection)
 
     options: ClassVar[tuple[str, ...]] = ()
-    """Which of the options `share`, `without`, `from` and `to` this measure takes."""
+    """Which of the options `share`, `with`, `without`, `from` and `to` this measure takes."""
     unit: ClassVar[Unit] = "number"
     """How a table shows its estimates."""
     all_attributes: ClassVar[bool] = False
@@ -75,6 +75,16 @@ class Measure(ABC):
     def required(self) -> tuple[Condition, ...]:
         """The conditions that a span must meet to be counted."""
         return self.selection.where
+
+    @property
+    def of_one_span(self) -> tuple[Condition, ...]:
+        """The conditions that one span must meet together, if `with` could take them apart."""
+        return ()
+
+    @property
+    def needs_other_spans(self) -> bool:
+        """Whether a match counts only beside spans that the selection does not describe."""
+        return False
 
     @property
     def attributes(self) -> list[str]:

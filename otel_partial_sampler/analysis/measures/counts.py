@@ -16,7 +16,7 @@ from ..statistics import intervals
 from ..statistics.intervals import Intervals, Missed
 from ..statistics.tally import Observed, Steps, Tallies, tally
 from ..traces.trace_batch import TraceBatch
-from .base import Measure
+from .base import Measure, Options
 from .cells import Cells, Change
 
 (_FAILED,) = parse_conditions("status=error")
@@ -108,10 +108,10 @@ def _level_of_any(code: Array, weight: Array, count: int, segment: Array | None)
 
 @dataclass(frozen=True)
 class Traces(Count):
-    """Traces with a matching span, and with no span that matches any of `without`.
+    """Traces with a matching span, some span for each of `with_`, and none for any of `without`.
 
-    A trace enters the count at the least weight among its matching spans, and leaves it again at
-    the least among its excluding spans.
+    A trace enters the count at the least weight at which it has all the spans that it needs, and
+    leaves it again at the least among its excluding spans.
 
     Every trace has one first segment, so without conditions that alone counts it, unbiased. With
     conditions, a trace seen in several segments counts once. Where m segments have a match, each
@@ -121,18 +121,37 @@ class Traces(Count):
     """
 
     without: tuple[Condition, ...] = ()
+    with_: tuple[Condition, ...] = ()
 
-    options = ("share", "without")
+    options = ("share", "with", "without")
+
+    @classmethod
+    def from_options(cls, selection: Selection, given: Options) -> "Traces":
+        share, with_, without = (given.get(option, ()) for option in cls.options)
+        return cls(selection, share=share, with_=with_, without=without)
 
     @property
     def conditions(self) -> Iterable[Condition]:
-        return (*self.share, *self.without)
+        return (*self.share, *self.with_, *self.without)
+
+    @property
+    def required(self) -> tuple[Condition, ...]:
+        return (*self.selection.where, *self.with_)
+
+    @property
+    def of_one_span(self) -> tuple[Condition, ...]:
+        return (*self.selection.where, *self.share)
+
+    @property
+    def needs_other_spans(self) -> bool:
+        return bool(self.with_)
 
     @property
     def checks(self) -> tuple[Check, ...]:
         if self._unconditional:
             return _FIRST_SEGMENT_CHECKS
-        return (Check(OfMeasure(Traces._decides_by_chance, self), _DECIDED_BY_CHANCE),)
+        message = _DECIDED_BY_CHANCE + ", as it may be with --with" * bool(self.with_)
+        return (Check(OfMeasure(Traces._decides_by_chance, self), message),)
 
     @property
     def _unconditional(self) -> bool:
@@ -147,8 +166,9 @@ class Traces(Count):
         weight = traces.weight[cells.rows]
         for meets in (True, all_match(self.share, traces)[cells.rows]):
             found[cells.rows] |= meets & (cells.least(np.where(meets, weight, inf)) > 1)[cells.code]
-        if (excluding := self.excluding(traces)) is not None:
-            found |= excluding & ~traces.in_any(excluding & (traces.weight == 1))
+        for others in (self.excluding(traces), *(each.matches(traces) for each in self.with_)):
+            if others is not None:
+                found |= others & ~traces.in_any(others & (traces.weight == 1))
         return np.asarray(found & traces.segments.later)
 
     def excluding(self, traces: TraceBatch) -> Array | None:
@@ -158,15 +178,21 @@ class Traces(Count):
     def tally(self, traces: TraceBatch) -> Tallies:
         cells = Cells(self.selection, traces)
         weight, excluding = traces.weight[cells.rows], self.excluding(traces)
-        excluded_at = np.where(False if excluding is None else excluding, traces.weight, inf)
         later = traces.segments.later
         segment = traces.segment if later.any() else None
-        by_trace = _level_of_any(traces.trace, excluded_at, len(traces.trace_ids), segment)
-        leaves = by_trace[cells.trace]
+
+        def level_of_first(spans: Array | bool) -> Array:
+            """For each cell, the level from which its trace has one of these spans."""
+            own = np.where(spans, traces.weight, inf)
+            return _level_of_any(traces.trace, own, len(traces.trace_ids), segment)[cells.trace]
+
+        leaves = level_of_first(False if excluding is None else excluding)
+        needed = [level_of_first(condition.matches(traces)) for condition in self.with_]
 
         def entering_level(weight: Array) -> Array:
             own = None if segment is None else segment[cells.rows]
-            return _level_of_any(cells.code, weight, len(cells.trace), own)
+            matched = _level_of_any(cells.code, weight, len(cells.trace), own)
+            return np.asarray(np.max([matched, *needed], axis=0))
 
         def enter_and_leave(enters: Array) -> list[Change]:
             entered = np.flatnonzero(enters < leaves)

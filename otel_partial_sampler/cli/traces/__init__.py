@@ -11,6 +11,7 @@ examples:
   otel-partial traces spans.jsonl --whole
   otel-partial traces spans.jsonl --where 'name=GET /cart' --sort slowest
   otel-partial traces spans.jsonl --where status=error --open
+  otel-partial traces spans.jsonl --where 'name=GET /cart' --with status=error
   otel-partial traces spans.jsonl --id 4bf92f35 --attribute user.id
 """
 
@@ -52,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="only traces that `whole` or a boost kept, and that seem to lack no span",
     )
     common.add_selection(parser)
+    common.add_conditions(parser, "--with", "only traces in which some span meets this")
     parser.add_argument(
         "--sort",
         choices=("fullest", "slowest", "latest"),
@@ -79,19 +81,21 @@ def run(arguments: argparse.Namespace) -> None:
     from ...analysis.browsing.losses import LossCheck
     from ...analysis.browsing.search import Search, find_by_id
     from ...analysis.browsing.waterfall import Waterfall
+    from ...analysis.query.conditions import parse_conditions
     from ...analysis.query.selection import Selection
     from ...analysis.sources import SpanReader
 
     selection = Selection.parse(arguments.where, since=arguments.since, until=arguments.until)
+    with_ = parse_conditions(getattr(arguments, "with"))
     shows_one_trace = arguments.open or arguments.id is not None
     if arguments.top is not None and arguments.top < 1:
         raise InputError("--top must be at least 1")
-    if arguments.id is not None and (selection.where or arguments.whole):
-        raise InputError("--id shows all of one trace, so it takes no --where or --whole")
+    if arguments.id is not None and (selection.where or with_ or arguments.whole):
+        raise InputError("--id shows all of one trace, so it takes no --where, --with or --whole")
     if arguments.attribute and not shows_one_trace:
         raise InputError("--attribute goes only with --id or --open")
     most = 1 if shows_one_trace else arguments.top or _MOST_TRACES
-    search = Search(selection, most, order=arguments.sort, only_whole=arguments.whole)
+    search = Search(selection, most, order=arguments.sort, only_whole=arguments.whole, with_=with_)
     wanted = (wanted_to_draw if shows_one_trace else wanted_to_list)(
         search.attributes + arguments.attribute
     )
@@ -126,7 +130,8 @@ def _print_listing(listing: Listing, arguments: argparse.Namespace, warnings: li
         rows = (fields | {"reasons": " ".join(fields["reasons"])} for fields in listed)
         output.print_csv(_FIELDS, (row.values() for row in rows))
     elif not listed:
-        print("No kept trace matches. Traces that did may have been sampled out.")
+        cause = "" if listing.question_is_suspect else " Traces that did may have been sampled out."
+        print(f"No kept trace matches.{cause}")
     else:
         _print_table(listing, with_match=arguments.sort == "slowest" and bool(arguments.where))
 

@@ -96,13 +96,13 @@ class HiddenSampling:
         empty = seen.heaviest == 0
 
         # These signs are weak, so they count only in a row that shows no sampling of its own.
-        sampling = selection.services_among(
-            {*self.weighted, *self.rounded_up, *self.dropped_descendants}
-        )
+        all_sampling = {*self.weighted, *self.rounded_up, *self.dropped_descendants}
+        sampling = selection.services_among(all_sampling)
         may_drop = _by_service(dict.fromkeys(sampling, 1), services) > 0
+        may_drop |= measure.needs_other_spans and bool(all_sampling)
         weak_signs = [
             np.where(may_drop, _LIGHTEST_DROPPED, 1),
-            np.where(empty, self.heaviest, 1),
+            np.where(empty | measure.needs_other_spans, self.heaviest, 1),
             looked_up(signs.gaps, [measure.gap_key(group) for group in groups], 1),
             _at_any_time(groups, seen.heaviest) if selection.every else seen.heaviest,
         ]
