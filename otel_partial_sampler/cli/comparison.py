@@ -73,7 +73,16 @@ def print_suggestion(suggestion: Suggestion) -> None:
             ["  per second", *(format_number(k.spans / suggested.input.seconds) for k in kept)],
             ["error spans kept", *(format_share(k.error_spans) for k in kept)],
         ]
-    print(f"Budget: {format_number(suggestion.budget)} spans/s in all services together.\n")
+    print(f"Budget: {format_number(suggestion.budget)} spans/s in all services together.")
+    if isinstance(suggested, Forecast):
+        about = suggested.input
+        allowed = suggestion.budget * about.seconds
+        print(
+            f"That is {format_share(allowed / about.spans)} of all spans, and "
+            f"{format_number(allowed / about.sampled)} times the "
+            f"{format_number(about.sampled / about.seconds)} spans/s that the sample kept."
+        )
+    print()
     for label, mean in _MEANS.items():
         errors = mean(suggested).policy, mean(plain).policy, mean(suggested).head
         rows.append([label, *map(format_error, errors)])

@@ -6,6 +6,7 @@ import random
 import subprocess
 import sys
 from datetime import datetime, timezone
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -295,3 +296,25 @@ def test_the_order_of_files_lines_and_spans_changes_nothing(tmp_path, state):
         draw.shuffle(spans)
     assert results[0] == results[1] == results[2]
     assert results[0]["estimated"] == bool(state)
+
+
+def test_a_share_is_of_all_spans_and_is_compared_with_what_was_kept(tmp_path):
+    spans = (span(n | 3 << 54, 1, start=n / 10, traceState="ot=th:c") for n in range(1, 201))
+    _, out, _ = command("suggest", write(tmp_path / "sample.jsonl", spans), "--budget", "1/2")
+    assert "That is 50.0% of all spans, and 2.00 times the 10.1 spans/s that the sample" in out
+
+
+def test_it_warns_of_failures_that_a_boost_kept_until_the_file_has_one(calls):
+    assert suggest(sampled(calls, "1/8"), "20/s")[0]["warnings"] == []
+    path = sampled(calls, "1/8,errors=1")
+    result, policy = suggest(path, "100/s")
+    (warning,) = result["warnings"]
+    assert warning.startswith("the input kept 100% of its error spans")
+    boost = warning.split("`")[1]
+    assert "keep: trace" in boost
+    text = Path(policy).read_text()
+    assert text.count(f"# {boost}") == 1
+
+    Path(policy).write_text(text.replace(f"# {boost}", boost))
+    result, _ = suggest(path, "100/s")
+    assert (result["warnings"], result["suggested"]["policy"]["error_spans"]) == ([], 1)

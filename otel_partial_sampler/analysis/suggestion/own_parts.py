@@ -32,7 +32,8 @@ _NO_CONTENT = r"(?: *(?:#.*)?\n)*"
 _COMMENTS = (
     r"# One policy for all services\. It keeps (?:.*\n#)*?.*"
     r"(?:(?:divide|(?<=divide\n#)) them| replicas)\. *\n",
-    r"# To keep failures too.*: *\n(?:# boost: \[\{status: error, limit: \S+\}\] *\n)?",
+    r"# To keep failures too.*: *\n"
+    r"(?:# boost: \[\{status: error,(?: keep: trace,)? limit: \S+\}\] *\n)?",
     r"# (?:Replayed|Read a sample of) (?:.*\n#)*? The fair share is .*\n(?:# All fig.*\n#.*\n)?",
 )
 _CHECKSUM = r"(?: \[(?P<checksum>[0-9a-f]{6})\])? *\n"

@@ -57,9 +57,13 @@ def policy_file(draft: Draft, budget: float, traffic: Traffic, own: OwnParts, no
         )
         settings.append(_with_checksum(comment, [f"shared: {PER_SERVICE}"]))
     if not boosts_of(own.policy):
-        boost = f"boost: [{{status: error, limit: {per_second(budget / 10)}}}]"
-        settings.append(f"# To keep failures too:\n# {boost}")
+        boost = boost_for_failures(budget)
+        settings.append(f"# To keep failures too, with a limit that counts traces:\n# {boost}")
     return f"{header}\n\n" + own.around("\n\n".join(settings), rules)
+
+
+def boost_for_failures(budget: float) -> str:
+    return f"boost: [{{status: error, keep: trace, limit: {per_second(budget / 10)}}}]"
 
 
 def per_second(spans: float) -> str:

@@ -37,6 +37,8 @@ class Sample(NamedTuple):
     """Those of the user's rules to which the keys refer."""
     boosted: Array
     """The probability that a boost gave each span, or 0. All are 0 if the user has no boosts."""
+    has_boosted_failures: bool
+    """Whether a boost kept a failed span, whatever the user's parts are now."""
 
 
 def rules_to_follow(policy: Policy) -> list[Rule]:
@@ -80,6 +82,7 @@ def read_sample(
         warnings=warnings,
         rules=rules,
         boosted=boosted * bool(boosts_of(policy)),
+        has_boosted_failures=bool(boosted[traffic.failed].any()),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...policy.language.implied import boosts_of
-from ...policy.language.model import Quota
+from ...policy.language.model import Policy, Quota
 from ...policy.loading.parsing import MAX_FILE_SIZE, parse_file
 from ...text import format_share, listed
 from ..model.arrays import Array
@@ -29,7 +29,7 @@ from .drafting import draft
 from .forecast import forecast, spans_kept, under_quota
 from .own_parts import NO_PARTS, OwnParts
 from .own_rules import attributes_read, can_evaluate, decided_in_capture
-from .policy_file import per_second, policy_file
+from .policy_file import boost_for_failures, per_second, policy_file
 from .result import Forecast, Suggestion
 from .sample import Sample, read_sample, rules_to_follow
 from .traffic import Traffic, traffic_of
@@ -181,6 +181,14 @@ def from_sample(sample: Sample, budget: Budget, own: OwnParts) -> Suggestion:
     if budget.complete and (traffic.spans.segment != traffic.spans.trace).any():
         warnings.append("--complete does not hold for long traces, which are cut into segments")
     allowed = budget.per_second(traffic)
+    if sample.has_boosted_failures and not _boosts_failures(own.policy):
+        before = traffic.failed.sum() / traffic.spans.weight[traffic.failed].sum()
+        if own.policy.boost or (ours.policy.error_spans or 0) < before:
+            warnings.append(
+                f"the input kept {format_share(before)} of its error spans by a boost, such as "
+                "that of auto, and this policy has none for them: to go on keeping them, add "
+                f"`{boost_for_failures(allowed)}` to the file, and fit it again with --output"
+            )
     return Suggestion(
         budget=allowed,
         policy_file=fit.suggested.text,
@@ -191,6 +199,10 @@ def from_sample(sample: Sample, budget: Budget, own: OwnParts) -> Suggestion:
         estimated=True,
         note=fit.note,
     )
+
+
+def _boosts_failures(policy: Policy) -> bool:
+    return bool(policy.unusual) or any(b.status == "error" or b.exception for b in policy.boost)
 
 
 def _fit(
