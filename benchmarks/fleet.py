@@ -110,7 +110,12 @@ def collector(folder, processors):
     command = [ROOT / ".peers" / "collector-optimised", f"--config={path}", gate]
     with demo.process(command, folder / "collector.log") as process:
         demo.wait_for(lambda: demo.is_listening(port), "the Collector")
-        yield port, process
+        try:
+            yield port, process
+        finally:
+            if process.poll() is not None:
+                log = (folder / "collector.log").read_text()
+                sys.exit(f"The Collector ended with status {process.returncode}:\n{log[-3000:]}")
 
 
 def run_fleet(folder, is_ours, arguments):
