@@ -31,7 +31,7 @@ def estimate(
     *,
     by: Texts = (),
     where: Texts = (),
-    with_: Texts = (),
+    having: Texts = (),
     without: Texts = (),
     from_: Texts = (),
     to: Texts = (),
@@ -60,7 +60,7 @@ def estimate(
     Raises `InputError` for input that cannot be read, and for options that make no sense.
     """
     selection = Selection.parse(where, by, since=since, until=until, every=every)
-    conditions = {"with": with_, "without": without, "from": from_, "to": to, "share": share}
+    conditions = {"having": having, "without": without, "from": from_, "to": to, "share": share}
     job = EstimateJob(choose(measure, selection, conditions, of), assume_probability)
     return run(job, source, strict, spark)
 

@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--every", metavar="DURATION", help="a row for each time bucket, as 5m")
     common.add_selection(parser)
     common.add_conditions(parser, "--share", "in place of a count, the share that meets this")
-    common.add_conditions(parser, "--with", "traces: only those in which some span meets this")
+    common.add_conditions(parser, "--having", "traces: only those in which some span meets this")
     common.add_conditions(parser, "--without", "traces: only those in which no span meets this")
     common.add_conditions(parser, "--from", "calls: what an ancestor of the span must meet")
     common.add_conditions(parser, "--to", "calls: what the span itself must meet")
@@ -89,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
         every=arguments.every,
     )
     options = {
-        name: getattr(arguments, name) for name in ("share", "with", "without", "from", "to")
+        name: getattr(arguments, name) for name in ("share", "having", "without", "from", "to")
     }
     measure = choose(arguments.measure, selection, options, arguments.of)
     job = EstimateJob(measure, arguments.assume_probability)

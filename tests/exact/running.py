@@ -29,7 +29,7 @@ QUESTIONS = {
     "errors": "spans --where status=error",
     "traces": "traces --by service",
     "a but not b": "traces --where service=a --without service=b",
-    "a with b": "traces --where service=a --with service=b",
+    "a with b": "traces --where service=a --having service=b",
     "calls": "calls --from service=a --to service=c",
     "graph": "calls",
     "duration": "duration --by service",

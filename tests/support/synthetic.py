@@ -249,7 +249,7 @@ TOTALS = {
         {
             "by": "name",
             "where": "service=a",
-            "with_": ["service=b", "status=error"],
+            "having": ["service=b", "status=error"],
             "without": "duration>38s",
         },
         _a_with_others,
@@ -270,7 +270,7 @@ RATIOS = {
     "share of traces": ("traces", ERROR_SHARE, _errors_of(_traces), _traces),
     "share of traces with b": (
         "traces",
-        {**ERROR_SHARE, "with_": "service=b"},
+        {**ERROR_SHARE, "having": "service=b"},
         lambda spans: _errors_of(_traces)(spans) if _traces_with_b(spans) else {},
         _traces_with_b,
     ),

@@ -54,21 +54,21 @@ class Listing:
 class Search:
     """Lists the best `most` of the traces that have a span in the selection.
 
-    A trace must also have some span for each condition of `with_`.
+    A trace must also have some span for each condition of `having`.
     """
 
     selection: Selection
     most: int
     order: Order = "fullest"
     only_whole: bool = False
-    with_: tuple[Condition, ...] = ()
+    having: tuple[Condition, ...] = ()
 
     @property
     def attributes(self) -> list[str]:
-        return Traces(self.selection, with_=self.with_).attributes
+        return Traces(self.selection, having=self.having).attributes
 
     def run(self, reader: SpanReader, wanted: Wanted, losses: LossCheck) -> Listing:
-        measure = Traces(self.selection, with_=self.with_)
+        measure = Traces(self.selection, having=self.having)
         seen, listing = FilterMatches(), Listing()
         for table in local.tables(reader, wanted, self.selection.times):
             traces = TraceBatch(table, wanted.attributes)
@@ -95,7 +95,7 @@ class Search:
         wholeness = find_wholeness(trees)
         longest = trees.greatest(np.where(matching, trees.traces.duration, 0))
         found = trees.count(matching) > 0
-        for condition in self.with_:
+        for condition in self.having:
             found &= trees.count(condition.matches(trees.traces)) > 0
         if self.only_whole:
             found &= wholeness.seems_whole

@@ -83,7 +83,7 @@ class FilterMatches:
         if self.met_only_apart(measure):
             yield (
                 "each condition matches some kept span, but no one span meets them all: for a "
-                "condition that any span of the trace may meet, use --with"
+                "condition that any span of the trace may meet, use --having"
             )
         for value in self._unseen_values(measure):
             yield f"no span has the {value.key} '{value.value}'{self._hint(value)}"

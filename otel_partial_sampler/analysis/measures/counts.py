@@ -108,7 +108,7 @@ def _level_of_any(code: Array, weight: Array, count: int, segment: Array | None)
 
 @dataclass(frozen=True)
 class Traces(Count):
-    """Traces with a matching span, some span for each of `with_`, and none for any of `without`.
+    """Traces with a matching span, some span for each of `having`, and none for any of `without`.
 
     A trace enters the count at the least weight at which it has all the spans that it needs, and
     leaves it again at the least among its excluding spans.
@@ -121,22 +121,22 @@ class Traces(Count):
     """
 
     without: tuple[Condition, ...] = ()
-    with_: tuple[Condition, ...] = ()
+    having: tuple[Condition, ...] = ()
 
-    options = ("share", "with", "without")
+    options = ("share", "having", "without")
 
     @classmethod
     def from_options(cls, selection: Selection, given: Options) -> "Traces":
-        share, with_, without = (given.get(option, ()) for option in cls.options)
-        return cls(selection, share=share, with_=with_, without=without)
+        share, having, without = (given.get(option, ()) for option in cls.options)
+        return cls(selection, share=share, having=having, without=without)
 
     @property
     def conditions(self) -> Iterable[Condition]:
-        return (*self.share, *self.with_, *self.without)
+        return (*self.share, *self.having, *self.without)
 
     @property
     def required(self) -> tuple[Condition, ...]:
-        return (*self.selection.where, *self.with_)
+        return (*self.selection.where, *self.having)
 
     @property
     def of_one_span(self) -> tuple[Condition, ...]:
@@ -144,13 +144,13 @@ class Traces(Count):
 
     @property
     def needs_other_spans(self) -> bool:
-        return bool(self.with_)
+        return bool(self.having)
 
     @property
     def checks(self) -> tuple[Check, ...]:
         if self._unconditional:
             return _FIRST_SEGMENT_CHECKS
-        message = _DECIDED_BY_CHANCE + ", as it may be with --with" * bool(self.with_)
+        message = _DECIDED_BY_CHANCE + ", as it may be with --having" * bool(self.having)
         return (Check(OfMeasure(Traces._decides_by_chance, self), message),)
 
     @property
@@ -166,7 +166,7 @@ class Traces(Count):
         weight = traces.weight[cells.rows]
         for meets in (True, all_match(self.share, traces)[cells.rows]):
             found[cells.rows] |= meets & (cells.least(np.where(meets, weight, inf)) > 1)[cells.code]
-        for others in (self.excluding(traces), *(each.matches(traces) for each in self.with_)):
+        for others in (self.excluding(traces), *(each.matches(traces) for each in self.having)):
             if others is not None:
                 found |= others & ~traces.in_any(others & (traces.weight == 1))
         return np.asarray(found & traces.segments.later)
@@ -187,7 +187,7 @@ class Traces(Count):
             return _level_of_any(traces.trace, own, len(traces.trace_ids), segment)[cells.trace]
 
         leaves = level_of_first(False if excluding is None else excluding)
-        needed = [level_of_first(condition.matches(traces)) for condition in self.with_]
+        needed = [level_of_first(condition.matches(traces)) for condition in self.having]
 
         def entering_level(weight: Array) -> Array:
             own = None if segment is None else segment[cells.rows]

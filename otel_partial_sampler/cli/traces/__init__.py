@@ -11,7 +11,7 @@ examples:
   otel-partial traces spans.jsonl --whole
   otel-partial traces spans.jsonl --where 'name=GET /cart' --sort slowest
   otel-partial traces spans.jsonl --where status=error --open
-  otel-partial traces spans.jsonl --where 'name=GET /cart' --with status=error
+  otel-partial traces spans.jsonl --where 'name=GET /cart' --having status=error
   otel-partial traces spans.jsonl --id 4bf92f35 --attribute user.id
 """
 
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="only traces that `whole` or a boost kept, and that seem to lack no span",
     )
     common.add_selection(parser)
-    common.add_conditions(parser, "--with", "only traces in which some span meets this")
+    common.add_conditions(parser, "--having", "only traces in which some span meets this")
     parser.add_argument(
         "--sort",
         choices=("fullest", "slowest", "latest"),
@@ -86,16 +86,18 @@ def run(arguments: argparse.Namespace) -> None:
     from ...analysis.sources import SpanReader
 
     selection = Selection.parse(arguments.where, since=arguments.since, until=arguments.until)
-    with_ = parse_conditions(getattr(arguments, "with"))
+    having = parse_conditions(arguments.having)
     shows_one_trace = arguments.open or arguments.id is not None
     if arguments.top is not None and arguments.top < 1:
         raise InputError("--top must be at least 1")
-    if arguments.id is not None and (selection.where or with_ or arguments.whole):
-        raise InputError("--id shows all of one trace, so it takes no --where, --with or --whole")
+    if arguments.id is not None and (selection.where or having or arguments.whole):
+        raise InputError("--id shows all of one trace, so it takes no --where, --having or --whole")
     if arguments.attribute and not shows_one_trace:
         raise InputError("--attribute goes only with --id or --open")
     most = 1 if shows_one_trace else arguments.top or _MOST_TRACES
-    search = Search(selection, most, order=arguments.sort, only_whole=arguments.whole, with_=with_)
+    search = Search(
+        selection, most, order=arguments.sort, only_whole=arguments.whole, having=having
+    )
     wanted = (wanted_to_draw if shows_one_trace else wanted_to_list)(
         search.attributes + arguments.attribute
     )

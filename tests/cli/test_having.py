@@ -1,4 +1,4 @@
-"""`--where` is about one span, and `--with` about any span of its trace."""
+"""`--where` is about one span, and `--having` about any span of its trace."""
 
 import pytest
 
@@ -21,7 +21,7 @@ def path(tmp_path):
 
 def test_each_condition_needs_some_span(path):
     def listed(*conditions):
-        traces = as_json("traces", path, *BOOK, *(f"--with={each}" for each in conditions))
+        traces = as_json("traces", path, *BOOK, *(f"--having={each}" for each in conditions))
         return [int(trace["trace_id"], 16) for trace in traces["traces"]]
 
     assert listed("status=error") == listed("status=error", "service=front") == [kept_id(1, 4)]
@@ -30,21 +30,21 @@ def test_each_condition_needs_some_span(path):
 
 
 def test_a_count_is_not_exact_where_the_other_span_may_have_been_dropped(path):
-    (row,) = estimate("traces", path, where="service=front", with_="status=error").rows
+    (row,) = estimate("traces", path, where="service=front", having="status=error").rows
     assert row.estimate == 1
     assert row.high > 16
 
 
 def test_conditions_that_only_different_spans_meet_point_to_it(path):
     _, out, errors = command("traces", path, *BOOK, "--where", "status=error")
-    assert (out, "use --with" in errors) == ("No kept trace matches.\n", True)
+    assert (out, "use --having" in errors) == ("No kept trace matches.\n", True)
     for flag in ("--where", "--share"):
-        assert "use --with" in command("estimate", "traces", path, *BOOK, flag, "status=error")[2]
+        assert "use --having" in command("estimate", "traces", path, *BOOK, flag, "status=error")[2]
 
 
 @pytest.mark.parametrize("other", ["service=front", "status=ok"])
 def test_conditions_that_one_span_meets_or_none_does_do_not(path, other):
-    assert "--with" not in command("traces", path, *BOOK, "--where", other)[2]
+    assert "--having" not in command("traces", path, *BOOK, "--where", other)[2]
 
 
 def test_a_span_that_chance_kept_in_another_segment_is_warned_of(tmp_path):
@@ -52,5 +52,5 @@ def test_a_span_that_chance_kept_in_another_segment_is_warned_of(tmp_path):
     spans = [otlp_span(1, 1, 0, "ot=th:0", name="book"), otlp_span(1, 2, 1, later, status="error")]
     path = write(tmp_path / "spans.jsonl", spans)
     assert estimate("traces", path, where="name=book").warnings == []
-    (warning,) = estimate("traces", path, where="name=book", with_="status=error").warnings
-    assert warning.endswith("off either way, as it may be with --with")
+    (warning,) = estimate("traces", path, where="name=book", having="status=error").warnings
+    assert warning.endswith("off either way, as it may be with --having")
