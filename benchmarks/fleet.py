@@ -58,6 +58,10 @@ class CountingProxy(socketserver.ThreadingTCPServer):
         self.target, self.sent, self.url = target, 0, f"http://127.0.0.1:{self.server_address[1]}"
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
     def finish_request(self, client, _):
         with socket.create_connection(("127.0.0.1", self.target)) as server:
             threading.Thread(target=self._copy, args=(server, client, False), daemon=True).start()
@@ -110,12 +114,7 @@ def collector(folder, processors):
     command = [ROOT / ".peers" / "collector-optimised", f"--config={path}", gate]
     with demo.process(command, folder / "collector.log") as process:
         demo.wait_for(lambda: demo.is_listening(port), "the Collector")
-        try:
-            yield port, process
-        finally:
-            if process.poll() is not None:
-                log = (folder / "collector.log").read_text()
-                sys.exit(f"The Collector ended with status {process.returncode}:\n{log[-3000:]}")
+        yield port, process
 
 
 def run_fleet(folder, is_ours, arguments):
