@@ -155,7 +155,7 @@ class PartialSampler(PlanSampler):
             plan.take_over_from(self._plan)
             self._run(plan)
             if self._stream:
-                self._stream.is_wanted = plan.announced is not None
+                self._stream.wait = plan.wait if plan.announced else None
             if self._poller and plan.policy.shared:
                 self._poller.poll_soon()
 

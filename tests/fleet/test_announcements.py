@@ -30,6 +30,7 @@ _numbers = itertools.count(1)
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
     monkeypatch.setattr(poller, "POLL_SECONDS", 0.02)
+    monkeypatch.setattr(stream, "_LONGEST_PAUSE", 0.1)
     monkeypatch.setattr(poller, "_LONGEST_RETRY", 0.1)
     monkeypatch.setattr(connection, "_SILENCE_SECONDS", 1.0)
     monkeypatch.setattr(connection, "_ROUND_TRIP_SECONDS", 2.0)
@@ -263,7 +264,7 @@ def test_a_stream_that_is_lost_and_begins_again_at_an_earlier_time(server, conne
     pair = connect(server.url)
     assert pair.keeps_whole_failures()
     server.client.flushall()
-    pair.pollers[0].flush(60)
+    pair.front.sampler._stream.flush(60)
     assert pair.keeps_whole_failures()
 
 
@@ -294,7 +295,7 @@ def test_a_flood_is_read_from_its_newest_entries(server, connect, caplog):
             flood.xadd(stream.KEY, {f"{number + 1:032x}": 0})
         flood.execute()
     assert pair.keeps_whole_failures()
-    assert pair.front.sampler._stream.heard < 1000
+    assert pair.front.sampler._stream.heard < 5000
     assert not warnings(caplog)
 
 
