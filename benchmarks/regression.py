@@ -30,16 +30,19 @@ POLICIES = {
 }
 
 
-def headers_from(package):
+def headers_from(package, count=TRACES):
     """Each version reads its own headers, and both get the same trace ids."""
     random.seed(1)
     sampler, propagator = package.PartialSampler("1/4"), package.PartialPropagator()
-    return [decisions.headers_from_caller(sampler, propagator) for _ in range(TRACES)]
+    return [decisions.headers_from_caller(sampler, propagator) for _ in range(count)]
 
 
-def running(function, calls):
+def running(function, rounds):
+    """Each round has new trace ids, since the sampler would notice ids that come back."""
+    rounds = iter(list(rounds))
+
     def run():
-        for arguments in calls:
+        for arguments in next(rounds):
             function(*arguments)
 
     return run
@@ -48,13 +51,16 @@ def running(function, calls):
 def deciding(package, policy, has_caller):
     sampler, extract = package.PartialSampler(policy), TraceContextTextMapPropagator().extract
     entries = [extract(each) if has_caller else Context() for each in headers_from(package)]
-    return running(sampler.should_sample, decisions.calls_to(sampler, entries))
+    calls = decisions.calls_to(sampler, entries)
+    rounds = (decisions.with_new_trace_ids(calls) for _ in range(ROUNDS))
+    return running(sampler.should_sample, rounds)
 
 
 def relaying(package):
     tracer = TracerProvider(package.PartialSampler("1/8")).get_tracer("benchmark")
     relay = decisions.relay(package.PartialPropagator(), tracer)
-    return running(relay, [(each,) for each in headers_from(package)])
+    calls = [(each,) for each in headers_from(package, TRACES * ROUNDS)]
+    return running(relay, (calls[at : at + TRACES] for at in range(0, len(calls), TRACES)))
 
 
 def serving(package, policy):

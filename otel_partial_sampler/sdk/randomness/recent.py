@@ -12,9 +12,9 @@ from .uniformity import Uniformity
 _FIRST_VALUES = 256
 """The first values are all tested, 16 at a time, since bad ids are mostly bad from the start."""
 _FIRST_STEP = 16
-_LATER_SHARE = 8
+_LATER_SHARE = 11  # a prime, so that ids which take even turns among 2^k patterns still look even
 _LATER_STEP = 256
-"""Of later values, one in 8 is tested, 256 at a time. Testing all would add 3% to a decision."""
+"""Of later values, one in 11 is tested, 256 at a time. Testing all would add 3% to a decision."""
 
 
 class RecentRandomness:
