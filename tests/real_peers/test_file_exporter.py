@@ -28,7 +28,9 @@ each_encoding = pytest.mark.parametrize(("options", "gates"), ENCODINGS.values()
 def test_the_example_configuration_keeps_the_shops_spans_whole(shop):
     assert answers(shop.collected) == answers(shop.exported)
     assert estimate("calls", shop.collected).warnings == []
-    errors = estimate("spans", shop.collected, where=["service=stock", "status=error"])
+    errors = estimate(
+        "spans", shop.collected, where=["service=stock", "kind=server", "status=error"]
+    )
     assert errors.rows[0].estimate == shop.served_by_stock["errors"]
 
 

@@ -77,7 +77,7 @@ def test_the_shops_whole_traces_have_every_span_under_its_real_parent(shop):
     for trace in whole:
         assert_one_tree(trace)
         kinds = [tags_of(span)["span.kind"] for span in trace["spans"]]
-        queries = sum(span["operationName"] == "SELECT" for span in trace["spans"])
+        queries = sum(span["operationName"] in ("SELECT", "INSERT") for span in trace["spans"])
         assert kinds.count("server") == 1 + kinds.count("client") - queries
 
 
