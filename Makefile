@@ -68,7 +68,7 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 
 # A plain install on another Python or SDK: make test-sampler VENV=.venv-old SDK===1.27.0
 test-sampler: $(VENV)/created
-	$(INSTALL) --editable . "opentelemetry-sdk$(SDK)" pytest hypothesis
+	$(INSTALL) --editable . "opentelemetry-sdk$(SDK)" billiard pytest hypothesis
 	$(BIN)/python -m pytest tests/wire tests/policy tests/sdk tests/faults
 
 benchmarks: $(VENV)/test.installed .peers/java .peers/collector-optimised
