@@ -10,6 +10,7 @@ import io
 import json
 import logging
 import random
+import re
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -206,7 +207,7 @@ class Ids(RandomIdGenerator):
 
 
 def spans_of(use, seed):
-    """All but the times, and whether each span was deferred."""
+    """All but the times and serial numbers, and whether each span was deferred."""
     Ids.random.seed(seed)
     exporter.clear()
     deferred.clear()
@@ -215,6 +216,8 @@ def spans_of(use, seed):
     described = [json.loads(span.to_json()) for span in spans]
     for each, span in zip(described, spans, strict=True):
         del each["start_time"], each["end_time"]
+        context = each["context"]
+        context["trace_state"] = re.sub(";sn:[0-9a-f]{16}", ";sn", context["trace_state"])
         for event in each["events"]:
             del event["timestamp"]
         each["order"], each["scope"] = list(span.attributes), span.instrumentation_scope.name
